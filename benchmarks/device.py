@@ -18,7 +18,7 @@ from families import quartics, row_of
 
 import jaxmom as jm
 from jaxmom.admm import Iterate, splitting
-from jaxmom.admm.eager import device_dtype
+from jaxmom.admm.compiling import device_dtype
 from jaxmom.admm.metric import Metric
 from jaxmom.methods.conic import arrange
 

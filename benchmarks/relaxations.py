@@ -29,7 +29,7 @@ def by_splitting(conic):
     """Iterations, seconds and the value."""
     began = time.perf_counter()
     sparsity, program = arrange(conic)
-    method = Splitting(sparsity, members_of(program, None), optimize=True)
+    method = Splitting(sparsity, members_of(program, None), compile_now=True)
     residuals = Residuals.of(sparsity, program, members_of(method.advance(20_000, TOL), 0))
     assert residuals.error <= TOL
     return method.iterations, time.perf_counter() - began, residuals.primal_objective + conic.offset

@@ -1,6 +1,7 @@
 """The splitting method, on programs whose solution is known by construction."""
 
 import dataclasses
+import functools
 import sys
 from pathlib import Path
 
@@ -13,10 +14,23 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_limits
 
 import jaxmom as jm
-from jaxmom.admm import Cones, Program, Residuals, Sparsity, blas, eager, face, jacobi, sketch
+from jaxmom.admm import (
+    Cones,
+    Program,
+    Residuals,
+    Sparsity,
+    blas,
+    compiling,
+    eager,
+    face,
+    jacobi,
+    projection,
+    sketch,
+)
 from jaxmom.admm.eager import Splitting
 from jaxmom.admm.linear import LeastSquares, eliminate
-from jaxmom.arrays import members_of
+from jaxmom.arrays import fusion, members_of
+from jaxmom.comparison.compiling import compilations
 from jaxmom.methods.conic import arrange
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
@@ -48,7 +62,7 @@ def run(sparsity, program, start=None, tol=1e-6, limit=1500):
 
 def least_eigenvalue(z):
     blocks = (np.linalg.eigvalsh(stack.matrices(z)).min() for stack in CONES.stacks)
-    return min(*blocks, z[CONES.zero : CONES.linear].min())
+    return min(*blocks, z[..., CONES.zero : CONES.linear].min())
 
 
 @pytest.mark.parametrize(
@@ -119,7 +133,7 @@ def test_a_nan_in_a_batch_harms_no_other_program():
 
 
 def test_without_float64_the_multipliers_are_still_in_their_cone(monkeypatch):
-    monkeypatch.setattr(eager, "device_dtype", lambda: np.float32)
+    monkeypatch.setattr(compiling, "device_dtype", lambda: np.float32)
     program, value = planted(3)
     _, iterate, residuals = run(SPARSITY, program, tol=1e-5)
     assert residuals.primal_objective == pytest.approx(value, rel=1e-3)
@@ -127,19 +141,34 @@ def test_without_float64_the_multipliers_are_still_in_their_cone(monkeypatch):
     assert least_eigenvalue(iterate.z) > -1e-13
 
 
-def test_whole_rounds_stop_at_the_tolerance_as_rounds_on_the_host_do(monkeypatch):
-    program, value = planted(4)
-    monkeypatch.setattr(eager, "_shape", lambda *key: eager._Shape())
-    for optimize in (False, True):
-        method = Splitting(SPARSITY, members_of(program, None), optimize=optimize)
-        found = Residuals.of(SPARSITY, program, members_of(method.advance(5000, 1e-8), 0))
-        assert found.primal_objective == pytest.approx(value, rel=1e-6)
-        assert method.iterations < 1000
+@pytest.fixture
+def fresh_shapes(monkeypatch):
+    monkeypatch.setattr(eager, "_shape", functools.cache(lambda *key: eager._Shape()))
 
 
-def test_options_that_xla_rejects_do_not_matter():
-    lowered = jax.jit(jnp.sqrt).lower(4.0)
-    assert eager.compile_with(lowered, {"xla_no_such_option": True})(4.0) == 2
+@pytest.mark.parametrize("rounds", ["interpreted", "fused", "mapped"])
+def test_each_kind_of_rounds_stops_at_the_tolerance(fresh_shapes, monkeypatch, rounds):
+    if rounds == "mapped":
+        monkeypatch.setattr(fusion, "is_available", lambda: False)
+    programs, values = zip(*map(planted, (4, 5)), strict=True)
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *programs)
+    with compilations() as spans:
+        method = Splitting(SPARSITY, batch, compile_now=rounds != "interpreted")
+        iterate = method.advance(5000, 1e-8)
+    found = Residuals.of(SPARSITY, batch, iterate)
+    np.testing.assert_allclose(found.primal_objective, values, rtol=1e-6)
+    assert method.iterations < 1000 and least_eigenvalue(iterate.z) > -1e-13
+    assert bool(spans) == (rounds != "interpreted")
+
+
+def test_a_shape_is_compiled_once_that_would_have_paid(fresh_shapes, monkeypatch):
+    monkeypatch.setattr(eager, "INTERPRETATION", eager.COMPILATION / 60)
+    batch, compiled = members_of(planted(0)[0], None), []
+    for _ in range(5):
+        with compilations() as spans:
+            Splitting(SPARSITY, batch).advance(25)
+        compiled.append(bool(spans))
+    assert compiled == [False, False, False, True, False]
 
 
 def test_the_thread_count_of_lapack_is_restored():
@@ -185,6 +214,18 @@ def test_rotations_agree_with_lapack_and_ignore_the_rest_of_the_batch(size, coun
         alone = np.array(project(matrices))
     assert abs((found - expected) / scales).max() < 1e-11
     assert (alone[0] == found[0]).all() and np.isnan(alone[1:]).all()
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 24])
+def test_the_sign_iteration_agrees_with_lapack(size):
+    rng = np.random.default_rng(size)
+    bases = np.linalg.qr(rng.normal(size=(50, size, size)))[0]
+    values = rng.choice([-1, 0, 1], (50, 1, size)) * 10 ** rng.uniform(-14, 0, (50, 1, size))
+    scales = 10 ** rng.uniform(-50, 50, (50, 1, 1))
+    matrices, expected = (scales * (bases * v @ bases.mT) for v in (values, values.clip(0)))
+    with jax.enable_x64():
+        found = np.array(jax.jit(projection.by_sign)(matrices))
+    assert abs((found - expected) / scales).max() < 1e-10
 
 
 def test_completion_finds_a_sum_of_squares_and_refuses_a_wrong_point():

@@ -12,11 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmom as jm
-from jaxmom.admm.eager import QUICK
 from jaxmom.comparison.compiling import compilations
 from jaxmom.comparison.peers import solve_clarabel
 from jaxmom.methods.batched import batch as batches
-from jaxmom.methods.batched import devices, pool
+from jaxmom.methods.batched import pool
 
 x, y = jm.variables("x y")
 q, r = jm.parameters("q", (2, 2)), jm.parameters("r")
@@ -24,11 +23,6 @@ v = np.array([x, y])
 RAYLEIGH = jm.Problem(maximize=v @ q @ v, subject_to=[v @ v == r])
 s = jm.variables("s", 3, kind="spin")
 TRIANGLE = jm.Problem(minimize=jm.parameters("w", 3) @ (s * np.roll(s, 1)))
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation(monkeypatch):
-    monkeypatch.setattr(devices, "OPTIMIZED", QUICK)
 
 
 def table_of(rows, seed=0):
@@ -63,6 +57,14 @@ def test_lengths_share_one_compilation_and_refilling_changes_no_answer(monkeypat
             np.testing.assert_allclose(part.bound, whole.bound[-rows:], rtol=1e-12)
             np.testing.assert_array_equal(part.iterations, whole.iterations[-rows:])
     assert not spans
+
+
+def test_rows_that_move_together_match_the_largest_eigenvalue(monkeypatch):
+    monkeypatch.setattr(pool, "is_fusible", lambda sparsity: False)
+    table = table_of(300)
+    batch = jm.solve_batch(RAYLEIGH.replace(), table, order=1, fallback=None)
+    assert batch.certified.all() and (batch.bound >= truth_of(table) - 1e-14).all()
+    np.testing.assert_allclose(batch.value, truth_of(table), atol=1e-8)
 
 
 def test_good_infeasible_and_nan_rows_mix():
@@ -107,7 +109,7 @@ def test_a_long_run_shows_progress(monkeypatch, capsys):
 
 
 def test_without_float64_on_the_device_the_host_certifies(monkeypatch):
-    monkeypatch.setattr("jaxmom.admm.eager.device_dtype", lambda: np.float32)
+    monkeypatch.setattr("jaxmom.admm.compiling.device_dtype", lambda: np.float32)
     monkeypatch.setattr(pool.Parametric, "sketches", 0)  # so that the iterations in float32 matter
     table = table_of(50)
     batch = jm.solve_batch(RAYLEIGH.replace(), table, order=1, fallback=None)

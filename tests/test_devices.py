@@ -18,10 +18,7 @@ import jaxmom as jm
 WORKER = """
 import pickle, sys
 import jax, numpy as np, jaxmom as jm
-from jaxmom.admm.eager import QUICK
-from jaxmom.methods.batched import devices
 
-devices.OPTIMIZED = QUICK
 jax.config.update("jax_num_cpu_devices", int(sys.argv[2]))
 if sys.argv[3:]:
     address, rank = sys.argv[3:]

@@ -1,16 +1,13 @@
 """Derivatives of a solution, against closed forms and finite differences."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hasty import jit
 
 import jaxmom as jm
-from jaxmom.admm.eager import QUICK
 
-jit = functools.partial(jax.jit, compiler_options=QUICK)
 x, y, z = jm.variables("x y z")
 p = jm.parameters("p", 3)
 DISC = jm.Problem(maximize=p[0] * x + p[1] * y, subject_to=[x**2 + y**2 <= p[2], x**2 + y**2 <= 9])

@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hasty import jit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmom as jm
-from jaxmom.admm.eager import QUICK
 from jaxmom.comparison.peers import solve_clarabel
 from jaxmom.methods.batched.loop import GROUP
 
-jit = functools.partial(jax.jit, compiler_options=QUICK)
 x, y = jm.variables("x y")
 a, (low, root) = jm.parameters("a", 4), jm.parameters("low root")
 QUARTIC = jm.Problem(minimize=a @ x ** np.arange(1, 5), subject_to=[jm.between(low, x, root**2)])

@@ -6,15 +6,11 @@ import functools
 from collections.abc import Callable, Sequence
 
 import equinox as eqx
-import jax
 import numpy as np
-from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int
 
-from jaxmom.admm import jacobi
-from jaxmom.arrays import Array, Record, eigh, exact_products, gather, namespace, split_by_padding
-
-MIN_LIBRARY_PRODUCT = 8
+from jaxmom.admm.projection import positive_part
+from jaxmom.arrays import Array, Record, gather, namespace, split_by_padding
 
 
 def triangle(size: Array) -> Array:
@@ -156,7 +152,7 @@ class Cones(Record):
 
     def project_dual(self, vector: Float[Array, "... rows"]) -> Float[Array, "... rows"]:
         """The nearest point of the dual cone, in which the zero rows are free."""
-        return self.map_dual(vector, _positive_part)
+        return self.map_dual(vector, positive_part)
 
     @staticmethod
     def _join(linear: Array, parts: list[Float[Array, "... count n"]]) -> Array:
@@ -167,38 +163,3 @@ class Cones(Record):
 @functools.lru_cache(maxsize=32)
 def _weights(size: int, off_diagonal: float, dtype: np.dtype) -> Float[np.ndarray, "size size"]:
     return np.where(np.eye(size, dtype=bool), 1, off_diagonal).astype(np.result_type(dtype, 1.0))
-
-
-def _positive_part(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    if namespace(matrices) is np or matrices.shape[-1] > jacobi.MAX_SIZE:
-        return _by_library(matrices)
-    return _tiny_positive_parts(matrices.reshape(-1, *matrices.shape[-2:])).reshape(matrices.shape)
-
-
-@custom_vmap
-def _tiny_positive_parts(matrices: Float[Array, "count n n"]) -> Float[Array, "count n n"]:
-    if len(matrices) < jacobi.MIN_COUNT:
-        return _by_library(matrices)
-    return jax.lax.platform_dependent(matrices, cpu=jacobi.positive_parts, default=_by_library)
-
-
-@_tiny_positive_parts.def_vmap
-def _(_size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
-    """The axes of `vmap` join that of the stack."""
-    return _positive_part(matrices), True
-
-
-@exact_products  # `vmap` may trace it after the caller's context has closed
-def _by_library(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    # A product R R' stays semidefinite up to its own round-off; the valid bound needs that, and
-    # subtracting the negative part would not give it.
-    xp, (values, vectors) = namespace(matrices), eigh(matrices)
-    roots = vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]
-    return product(roots, roots.mT)
-
-
-def product(a: Float[Array, "... n n"], b: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """`a @ b`. XLA calls a library for each small pair, which is slower than a fused loop."""
-    if isinstance(a, np.ndarray) or a.shape[-1] >= MIN_LIBRARY_PRODUCT:
-        return a @ b
-    return sum(a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1]))

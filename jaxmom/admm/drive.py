@@ -109,20 +109,22 @@ class Run:
         return wanted and self._has_newton
 
     def _splitting(self) -> Iterator[Report]:
-        each, began = self.width * iteration_seconds(self.sparsity), time.monotonic()
+        planned, began = 0.0, time.monotonic()
         padded = np.arange(self.width) % len(self.open)
         program, start = members_of((self.program, self.start), padded)
         method, tol = Splitting(self.sparsity, program, start, self.effort.warm), self.tol
         while self.open.any() and self.effort.remaining > 0 and self.iterations < MAX_ITERATIONS:
+            each = method.seconds
             steps = min(max(MIN_PATIENCE if tol else 50, self.iterations // 4), int(0.5 / each) + 1)
             members = np.flatnonzero(self.open)
             report = self.report(members, members_of(method.advance(steps, tol), members))
+            planned += (method.iterations - self.iterations) * each
             self.iterations, tol = method.iterations, min(tol, report.residuals.error.max() / 3)
             self.open[members[report.residuals.error <= FLOOR]] = False
             yield report
             # Planned and actual time each count once they are beyond a grace period.
-            planned = self.iterations * each * (self.iterations >= MIN_PATIENCE)
-            spent = max(planned, (actual := time.monotonic() - began) * (actual > QUICK))
+            actual = time.monotonic() - began
+            spent = max(planned * (self.iterations >= MIN_PATIENCE), actual * (actual > QUICK))
             if spent and self.open.any() and self._has_newton and spent > self._newton_seconds:
                 return
             if np.isnan(report.residuals.error).all():
@@ -174,12 +176,3 @@ def newton_solutions(
 @functools.lru_cache(maxsize=4)
 def plan(sparsity: Sparsity) -> Plan:
     return Plan(sparsity)
-
-
-def iteration_seconds(sparsity: Sparsity) -> float:
-    """A rough figure for one splitting iteration on one CPU core."""
-    eigen_work = sum(s.count * s.size**2 * (s.size + 300) for s in sparsity.cones.stacks)
-    linear = 15 * len(sparsity.row) + 25 * sparsity.cones.rows
-    # Conjugate gradients need many more steps when equalities tie the blocks together.
-    repeats = 1 if sparsity.is_factored else 2 if sparsity.cones.zero == 1 else 10
-    return 2e-5 + 1e-9 * (0.45 * eigen_work + repeats * linear)

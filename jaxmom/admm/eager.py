@@ -1,44 +1,32 @@
 """The splitting method for callers on the host: NumPy in, NumPy out, in float64.
 
-A single solve spends longer compiling than iterating. So at first only the steps are compiled,
-without optimization, and the rest of each round runs in NumPy. Once a shape has run for about as
-long as a careful compilation takes, whole rounds are compiled, which are two to four times faster.
+On a CPU most single solves would spend far longer compiling than iterating. So the rounds of a new
+shape run in NumPy, until compiled ones would have saved as much time as compiling takes.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmom.admm import blas, splitting
+from jaxmom.admm import blas, compiling, splitting
 from jaxmom.admm.metric import Metric
 from jaxmom.admm.program import Iterate, Program, Residuals, Sparsity
-from jaxmom.arrays import Array, cast, namespace, repeat_while
+from jaxmom.arrays import Array, cast, members_of, namespace, repeat_while
 
-# The older emitters compile in three quarters of the time, to code that is as fast. With no
-# optimization either, compiling takes a third of the time and running twice as long.
-OPTIMIZED = {"xla_cpu_use_fusion_emitters": False}
-QUICK = OPTIMIZED | {"xla_backend_optimization_level": 0}
-CAREFUL = 3.0  # the time of the careful compilation, over that of the quick one
-LARGE = 50_000  # rows in a batch, from which the first rounds already repay optimization
-
-
-def device_dtype() -> type:
-    """The widest floating-point type that the default device has."""
-    return np.float64 if jax.default_backend() in ("cpu", "gpu") else np.float32
+COMPILATION = 1.5  # seconds. Like the next it is an estimate, which keeps solves reproducible.
+INTERPRETATION = 1.5e-4  # seconds that NumPy's calls add to an iteration
 
 
 class Splitting:
     """A batch of programs, along the first axis, under way.
 
     Args:
-        optimize: Compile whole rounds with care from the start.
+        compile_now: For a shape that will be solved many times.
     """
 
     def __init__(
@@ -46,61 +34,80 @@ class Splitting:
         sparsity: Sparsity,
         program: Program,
         start: Iterate | None = None,
-        optimize: bool = False,
+        compile_now: bool = False,
     ) -> None:
-        self.iterations = 0
-        self._sparsity, self._program, self._dtype = sparsity, program, device_dtype()
+        self.iterations, self._count = 0, len(program.b)
+        self._sparsity, self._program, self._dtype = sparsity, program, compiling.device_dtype()
         self._metric = Metric.initial(sparsity, program.b)
         self._iterate = Iterate.cold(program) if start is None else start
-        self._on_device, key = _prepared(sparsity)
-        self._shape = _shape(key, self._dtype, len(program.b))
-        if optimize or program.b.size >= LARGE or jax.default_backend() != "cpu":
+        self._shape = _shape(_key(sparsity), self._dtype, self._count)
+        runs_in_numpy = sparsity.is_factored or self._count == 1  # unlike a batch of CG solves
+        on_cpu = jax.default_backend() == "cpu" and self._dtype == np.float64
+        if compile_now or not (runs_in_numpy and on_cpu):
             self._shape.credit = 0
+
+    @property
+    def seconds(self) -> float:
+        """A rough figure for the next iteration."""
+        is_interpreted = self._shape.credit > 0
+        return self._count * iteration_seconds(self._sparsity) + is_interpreted * INTERPRETATION
 
     def advance(self, steps: int, tol: float = 0.0) -> Iterate:
         """Take at least `steps` more iterations, or whole rounds until all are settled to `tol`."""
-        threads, rounds = blas.for_size(self._sparsity.cones.largest), -(-steps // splitting.ROUND)
-        with jax.enable_x64(self._dtype == np.float64), np.errstate(all="ignore"), threads:
-            done, self._metric, self._iterate = self._rounds(rounds, tol)
-        self.iterations += int(np.max(done)) * splitting.ROUND
+        run = self._interpreted if self._shape.credit > 0 else self._compiled
+        limits = np.int32(-(-steps // splitting.ROUND)), np.float64(tol)
+        with blas.for_size(self._sparsity.cones.largest):
+            rounds, self._metric, self._iterate = run(
+                limits, (self._program, self._metric, self._iterate)
+            )
+        self.iterations += int(np.max(rounds)) * splitting.ROUND
         if self._dtype == np.float64:
             return self._iterate
         # A bound computed in float64 needs a z that is in its cone to that precision.
         z = self._sparsity.cones.project_dual(self._iterate.z)
         return dataclasses.replace(self._iterate, z=z)
 
-    def _rounds(self, most: int, tol: float) -> tuple[Array, Metric, Iterate]:
-        limits = np.int32(most), np.full(len(self._program.b), tol)
-        state: tuple = self._program, self._metric, self._iterate
-        is_new = self._shape.credit > 0
-        # Conjugate gradients over a batch do not run in NumPy.
-        if is_new and self._sparsity.is_factored:
-            steps = functools.partial(self._run, splitting.steps, QUICK)
-            return _rounds(*limits, self._sparsity, *state, steps=steps)
-        return self._run(_rounds, QUICK if is_new else OPTIMIZED, *limits, self._on_device, *state)
+    def _interpreted(self, limits: tuple, state: tuple) -> tuple[Array, Metric, Iterate]:
+        sparsity, alone = self._sparsity, self._count == 1
+        with np.errstate(all="ignore"):
+            moved = _rounds(sparsity, limits, members_of(state, 0) if alone else state)
+        # Compiled code is no faster on large blocks, which are LAPACK's work either way.
+        share = 0.7 if sparsity.cones.largest <= compiling.MAX_FUSED_BLOCK else 0.05
+        saving = INTERPRETATION + share * self._count * iteration_seconds(sparsity)
+        self._shape.credit -= int(moved[0]) * splitting.ROUND * saving
+        return members_of(moved, None) if alone else moved
 
-    def _run(self, function: Callable[..., Any], options: dict[str, Any], *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if self._dtype != np.float64:
-            leaves = cast(leaves, self._dtype)
-        kernels, key = self._shape.kernels, (function, options is QUICK)
-        if key not in kernels:
-            began = time.perf_counter()
-            kernels[key] = compile_with(_lowered(function, structure, leaves), options)
-            if options is QUICK:
-                self._shape.credit += CAREFUL * (time.perf_counter() - began)
-        began = time.perf_counter()
-        result = jax.tree.map(lambda leaf: np.asarray(leaf, float), kernels[key](*leaves))
-        self._shape.credit -= time.perf_counter() - began
-        return result
+    def _compiled(self, limits: tuple, state: tuple) -> tuple[Array, Metric, Iterate]:
+        is_double = self._dtype == np.float64
+        with jax.enable_x64(is_double):
+            numbers = (limits, state) if is_double else cast((limits, state), self._dtype)
+            arguments = _on_device(self._sparsity), *numbers
+            if self._shape.kernel is None:
+                fused = compiling.is_fusible(self._sparsity)
+                mapped = functools.partial(_mapped_rounds, fused or self._count == 1)
+                self._shape.kernel = compiling.compiled(
+                    lambda: jax.jit(mapped).lower(*arguments), fused
+                )
+            return jax.tree.map(
+                lambda leaf: np.asarray(leaf, float), self._shape.kernel(*arguments)
+            )
+
+
+def iteration_seconds(sparsity: Sparsity) -> float:
+    """A rough figure for one iteration of one program on one CPU core, without fusion."""
+    eigen_work = sum(s.count * s.size**2 * (s.size + 300) for s in sparsity.cones.stacks)
+    linear = 15 * len(sparsity.row) + 25 * sparsity.cones.rows
+    # Conjugate gradients need many more steps when equalities tie the blocks together.
+    repeats = 1 if sparsity.is_factored else 2 if sparsity.cones.zero == 1 else 10
+    return 2e-5 + 1e-9 * (0.45 * eigen_work + repeats * linear)
 
 
 @dataclasses.dataclass
 class _Shape:
-    """The kernels for programs of one shape, and the seconds that the quick ones may still run."""
+    """The kernel for programs of one shape, and the seconds that they may lose without it."""
 
-    kernels: dict[Any, jax.stages.Compiled] = dataclasses.field(default_factory=dict)
-    credit: float = 0.2  # compiling them adds to it
+    kernel: jax.stages.Compiled | None = None
+    credit: float = COMPILATION
 
 
 @functools.lru_cache(maxsize=64)
@@ -109,28 +116,23 @@ def _shape(*key: Any) -> _Shape:
 
 
 @functools.lru_cache(maxsize=4)
-def _prepared(sparsity: Sparsity) -> tuple[Sparsity, Any]:
-    """Its copy on the device, and what the compiled code depends on."""
-    leaves, structure = jax.tree.flatten(copy := jax.device_put(sparsity))
-    return copy, (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+def _key(sparsity: Sparsity) -> Any:
+    """What compiled code depends on."""
+    leaves, structure = jax.tree.flatten(sparsity)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def _rounds(
-    most: Array,
-    tol: Array,
-    sparsity: Sparsity,
-    program: Program,
-    metric: Metric,
-    iterate: Iterate,
-    *,
-    steps: Callable[..., splitting.Step] = splitting.steps,
-) -> tuple[Array, Metric, Iterate]:
+_on_device = functools.lru_cache(maxsize=4)(jax.device_put)
+
+
+def _rounds(sparsity: Sparsity, limits: tuple, state: tuple) -> tuple[Array, Metric, Iterate]:
     """The number of rounds that were made, and where they ended."""
+    (most, tol), (program, metric, iterate) = limits, state
 
     def step(carry: tuple) -> tuple:
         count, metric, iterate, _ = carry
-        metric, iterate = splitting.advance(sparsity, program, metric, iterate, steps)
-        is_asked = not isinstance(tol, np.ndarray) or tol.any()  # the host skips what it can
+        metric, iterate = splitting.advance(sparsity, program, metric, iterate)
+        is_asked = namespace(tol) is not np or tol > 0  # the host skips what it can
         settled = is_asked and Residuals.of(sparsity, program, iterate).settled(tol).all()
         return count + 1, metric, iterate, settled
 
@@ -140,23 +142,6 @@ def _rounds(
     return repeat_while(going, step, (0 * most, metric, iterate, False))[:-1]
 
 
-def _lowered(function: Callable[..., Any], structure: Any, leaves: list) -> jax.stages.Lowered:
-    """`function` over a batch. Its floating-point arguments have a batch axis, and no others."""
-    batched = [np.issubdtype(leaf.dtype, np.floating) for leaf in leaves]
-
-    def single(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves))
-
-    def unbatched(*leaves: Any) -> Any:
-        first = (leaf[0] if flag else leaf for leaf, flag in zip(leaves, batched, strict=True))
-        return jax.tree.map(lambda leaf: leaf[None], single(*first))
-
-    mapped = jax.vmap(single, [0 if flag else None for flag in batched])
-    return jax.jit(unbatched if len(leaves[batched.index(True)]) == 1 else mapped).lower(*leaves)
-
-
-def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError:  # the options are not part of XLA's stable interface
-        return lowered.compile()
+def _mapped_rounds(in_turn: bool, sparsity: Sparsity, limits: tuple, state: tuple) -> tuple:
+    rounds = functools.partial(_rounds, sparsity, limits)
+    return jax.lax.map(rounds, state) if in_turn else jax.vmap(rounds)(state)

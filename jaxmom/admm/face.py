@@ -15,7 +15,16 @@ from jaxtyping import Float
 from jaxmom.admm.cones import Cones
 from jaxmom.admm.linear import LeastSquares, conjugate_gradients
 from jaxmom.admm.program import Sparsity
-from jaxmom.arrays import Array, cholesky, exact_products, gather, namespace, solve_factored, stored
+from jaxmom.arrays import (
+    Array,
+    cholesky,
+    exact_products,
+    gather,
+    namespace,
+    product,
+    solve_factored,
+    stored,
+)
 
 
 @exact_products
@@ -85,8 +94,8 @@ def _normal_on_face(
         images = xp.einsum("tij,cj->cit", units, v)
         images = 2**0.5 * images - (2**0.5 - 1) * v[:, :, None] * (v[:, None, :] @ images)
         blocks = a[stack.rows].reshape(stack.count, -1, a.shape[1])
-        removed = (images @ blocks).reshape(-1, a.shape[1])
-        normal -= removed.T @ removed
+        removed = product(images, blocks).reshape(-1, a.shape[1])
+        normal -= product(removed.T, removed)
     return normal
 
 

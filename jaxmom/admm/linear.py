@@ -25,6 +25,7 @@ from jaxmom.arrays import (
     gather,
     inverse_factor,
     namespace,
+    product,
     repeat_while,
     stored,
     take,
@@ -167,7 +168,7 @@ def _invert(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """Inverses of positive definite matrices: one product applies them faster than two solves."""
     if namespace(matrices) is jnp:
         half = inverse_factor(matrices)
-        return half.T @ half
+        return product(half.T, half)
     inverses = np.empty_like(matrices)
     for index in np.ndindex(matrices.shape[:-2]):
         factor, failed = lapack.dpotrf(matrices[index].T, lower=True)

@@ -11,13 +11,15 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Float
 
+from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.program import Sparsity
-from jaxmom.arrays import Array, Record, namespace
+from jaxmom.arrays import Array, Record, fusible, namespace
 
 WEIGHT_GAIN = 0.3  # the share of a line's imbalance that one round corrects
 PENALTY_GAIN = 0.7
 PATIENCE = 30.0  # rounds after which the gains have halved; the metric must settle in the end
 NOISE = 0.03  # a line's residual counts as no less than this times the mean
+MAX_FUSED_COLUMNS = 72  # beyond, LAPACK factors faster than fused code
 
 
 class Metric(Record):
@@ -32,9 +34,15 @@ class Metric(Record):
         lines = namespace(b).zeros_like(sparsity.cones.diagonal(b))
         return Metric(lines, lines.sum(axis=-1), lines.sum(axis=-1))
 
-    def weights(self, sparsity: Sparsity, a: Float[Array, "... nonzeros"]) -> Array:
-        """The weight of each row."""
-        return sparsity.cones.congruence(equilibrate(sparsity, a) * namespace(a).exp(self.lines))
+    def linear(self, sparsity: Sparsity, a: Float[Array, "... nonzeros"]) -> LeastSquares:
+        """The linear step in this metric."""
+
+        def factor() -> LeastSquares:
+            weights = equilibrate(sparsity, a) * namespace(a).exp(self.lines)
+            return LeastSquares.of(sparsity, a, sparsity.cones.congruence(weights))
+
+        is_small = sparsity.columns <= MAX_FUSED_COLUMNS and sparsity.places is not None
+        return fusible(factor)() if is_small else factor()
 
     def adapted(self, sparsity: Sparsity, primal: Array, dual: Array, s: Array, z: Array) -> Metric:
         """The metric after a round that ended at `s` and `z`, with these weighted residuals.

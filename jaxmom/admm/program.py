@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmom.admm.cones import Cones, triangle
-from jaxmom.arrays import Array, Record, Segments, gather, namespace, ragged_range, take
+from jaxmom.arrays import Array, Record, Segments, gather, namespace, product, ragged_range, take
 
 MAX_SMALL = 25_000  # entries of an A that is cheap as a dense matrix, also for a batch
 MAX_FORMED = 10_000_000  # numbers that forming the normal matrix may hold at once
@@ -103,7 +103,7 @@ class Sparsity(Record):
         """A' A."""
         if (pairs := self.pairs) is None:
             matrix = self.dense(a)
-            return matrix.mT @ matrix
+            return product(matrix.mT, matrix)
         return take(pairs.by_entry.sum(gather(a, pairs.left) * gather(a, pairs.right)), pairs.entry)
 
 

@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Chebyshev
 
-from jaxmom.admm.cones import Cones, product
+from jaxmom.admm.cones import Cones
 from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.program import Iterate, Program
 from jaxmom.admm.splitting import Embedding
-from jaxmom.arrays import Array, cast, exact_products, namespace, repeat
+from jaxmom.arrays import Array, cast, exact_products, fusible, namespace, product, repeat
 
 RELAXATION = 1.8
 LARGE = 30  # the size of a block from which a sharper sketch is cheaper than exact steps
@@ -29,6 +29,7 @@ def length(cones: Cones, sharper: int = 0) -> int:
     return 8 * (_sharpness(cones.largest) + sharper)
 
 
+@fusible
 @exact_products
 def sketch(
     cones: Cones, linear: LeastSquares, program: Program, start: Iterate, sharper: int = 0

@@ -12,8 +12,8 @@ kappa = -c'y - b'z >= 0. Let P project onto the range of A, let `origin` be (I -
 and likewise for tau. The penalty is the ratio between the lengths of `origin` and `cost`.
 
 The method works in rounds. Each weighs the rows, takes `ROUND` accelerated steps, and adapts the
-metric, so an iterate and a metric are its whole state. Only the steps need JAX: the rest of a
-round also runs in NumPy, over leading batch axes.
+metric, so an iterate and a metric are its whole state. All of it also runs in NumPy, over
+leading batch axes.
 
 Reference: O'Donoghue, "Operator splitting for a homogeneous embedding of the linear
 complementarity problem", 2021.
@@ -21,20 +21,28 @@ complementarity problem", 2021.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxmom.admm import projection
 from jaxmom.admm.anderson import Anderson
 from jaxmom.admm.cones import Cones
 from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.metric import Metric
 from jaxmom.admm.program import Iterate, Program, Sparsity
-from jaxmom.arrays import Array, Record, exact_products, namespace
+from jaxmom.arrays import (
+    Array,
+    Record,
+    exact_products,
+    fusible,
+    fusion,
+    is_fused,
+    namespace,
+    repeat,
+)
 
 ROUND = 25  # shorter rounds save few iterations, and each round costs a factorization
 RELAXATION = 1.2  # more would help the plain iteration, but not the accelerated one
@@ -99,50 +107,30 @@ class Step(NamedTuple):
 
     y: Float[Array, "... columns"]
     affine: Float[Array, "... rows+1"]
+    reflected: Float[Array, "... rows+1"]
     conic: Float[Array, "... rows+1"]
-    slack: Float[Array, "... rows+1"]
-
-
-@exact_products
-def steps(
-    cones: Cones, linear: LeastSquares, origin: Array, cost: Array, w: Array, y: Array
-) -> Step:
-    """The last of `ROUND` steps from w."""
-    denominator = 1 + origin @ origin + cost @ cost
-
-    def step(count: Array, carry: tuple) -> tuple:
-        w, fitted, anderson, last = carry
-        # Solving for the change in y keeps the errors of the solve from adding up.
-        y = last.y + linear.solve(linear.transpose_times(w[:-1] - fitted), STEP_ACCURACY)
-        fitted = linear.times(y)
-        tau = (w[-1] + (cost + origin) @ w[:-1]) / denominator
-        affine = jnp.append(w[:-1] - fitted + tau * (cost - origin), tau)
-        reflected = 2 * affine - w
-        conic = jnp.append(cones.project_dual(reflected[:-1]), jnp.maximum(reflected[-1], 0))
-        # The map is homogeneous, so acceleration would shrink w to the fixed point 0.
-        image = w + RELAXATION * (conic - affine)
-        following, anderson = anderson.step(w, image / _norm(image), count)
-        return following, fitted, anderson, Step(y, affine, conic, conic - reflected)
-
-    start = w, linear.times(y), Anderson.empty(w), Step(y, w, w, w)
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(ROUND), step, start)[-1]
 
 
 @exact_products
 def advance(
-    sparsity: Sparsity,
-    program: Program,
-    metric: Metric,
-    start: Iterate,
-    steps: Callable[..., Step] = steps,
+    sparsity: Sparsity, program: Program, metric: Metric, start: Iterate
 ) -> tuple[Metric, Iterate]:
-    """One round. A caller on the host passes its own compiled `steps`."""
-    linear = LeastSquares.of(sparsity, program.a, metric.weights(sparsity, program.a))
-    tol = float(np.finfo(program.c.dtype).eps) ** 0.7
-    embedding = Embedding.of(linear, program, metric.penalty, tol)
-    last = steps(sparsity.cones, linear, embedding.origin, embedding.cost, *embedding.enter(start))
-    s, z, tau = last.slack[..., :-1], last.conic[..., :-1], last.conic[..., -1]
+    """One round."""
+    embedding, last = _steps(
+        sparsity.cones, metric.linear(sparsity, program.a), program, metric, start
+    )
+    if fusion.is_allowed():  # the valid bound needs z in the cone to the last digit
+        z = sparsity.cones.project_dual(last.reflected[..., :-1])
+    else:
+        z = last.conic[..., :-1]
+    return _conclude(sparsity, embedding, metric, last, z)
 
+
+@fusible
+def _conclude(
+    sparsity: Sparsity, embedding: Embedding, metric: Metric, last: Step, z: Array
+) -> tuple[Metric, Iterate]:
+    linear, s, tau = embedding.linear, z - last.reflected[..., :-1], last.conic[..., -1]
     # z - affine lies along the range of A by the dual residual, and across it by the primal one.
     error = z - last.affine[..., :-1]
     correction = linear.solve(linear.transpose_times(error), 1e-2)
@@ -151,5 +139,43 @@ def advance(
     return metric.adapted(sparsity, error - dual, dual, s, z), embedding.leave(y, s, z, tau)
 
 
+@fusible
+def _steps(
+    cones: Cones, linear: LeastSquares, program: Program, metric: Metric, start: Iterate
+) -> tuple[Embedding, Step]:
+    """The last of `ROUND` steps."""
+    tol = float(np.finfo(program.c.dtype).eps) ** 0.7
+    embedding = Embedding.of(linear, program, metric.penalty, tol)
+    xp, origin, cost = namespace(embedding.cost), embedding.origin, embedding.cost
+    denominator = 1 + _dot(origin, origin) + _dot(cost, cost)
+    total, difference = cost + origin, cost - origin
+    positive_part = projection.by_sign if is_fused() else projection.positive_part
+
+    def step(carry: tuple) -> tuple:
+        count, w, fitted, anderson, last = carry
+        # Solving for the change in y keeps the errors of the solve from adding up.
+        remainder = w[..., :-1] - fitted
+        y = last.y + linear.solve(linear.transpose_times(remainder), STEP_ACCURACY)
+        fitted = linear.times(y)
+        tau = (w[..., -1:] + _dot(total, w[..., :-1])) / denominator
+        affine = xp.concatenate([w[..., :-1] - fitted + tau * difference, tau], axis=-1)
+        reflected = 2 * affine - w
+        z = cones.map_dual(reflected[..., :-1], positive_part)
+        conic = xp.concatenate([z, xp.maximum(reflected[..., -1:], 0)], axis=-1)
+        # The map is homogeneous, so acceleration would shrink w to the fixed point 0.
+        image = w + RELAXATION * (conic - affine)
+        following, anderson = anderson.step(w, image / _norm(image), count)
+        return count + 1, following, fitted, anderson, Step(y, affine, reflected, conic)
+
+    w, y = embedding.enter(start)
+    first = np.int32(0), w, linear.times(y), Anderson.empty(w), Step(y, w, w, w)
+    with jax.numpy_rank_promotion("allow"):  # over any batch axes
+        return embedding, repeat(ROUND, step, first)[-1]
+
+
+def _dot(a: Array, b: Array) -> Float[Array, "... 1"]:
+    return namespace(a, b).vecdot(a, b)[..., None]
+
+
 def _norm(vector: Array) -> Float[Array, "... 1"]:
-    return namespace(vector).sqrt((vector * vector).sum(axis=-1, keepdims=True))
+    return namespace(vector).sqrt(_dot(vector, vector))

@@ -10,6 +10,7 @@ from jaxmom.arrays.base import (
     Tree,
     cast,
     gather,
+    joined,
     members_of,
     monomial_values,
     namespace,
@@ -18,12 +19,15 @@ from jaxmom.arrays.base import (
     select,
     stored,
     take,
+    with_row,
 )
+from jaxmom.arrays.fusion import fusible, is_fused
 from jaxmom.arrays.linalg import (
     cholesky,
     eigh,
     exact_products,
     inverse_factor,
+    product,
     solve_factored,
     solve_positive,
 )
@@ -39,11 +43,15 @@ __all__ = [
     "cholesky",
     "eigh",
     "exact_products",
+    "fusible",
     "gather",
     "inverse_factor",
+    "is_fused",
+    "joined",
     "members_of",
     "monomial_values",
     "namespace",
+    "product",
     "ragged_range",
     "repeat",
     "repeat_while",
@@ -53,4 +61,5 @@ __all__ = [
     "split_by_padding",
     "stored",
     "take",
+    "with_row",
 ]

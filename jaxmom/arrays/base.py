@@ -66,6 +66,14 @@ def gather(values: Float[Array, "... n"], index: Int[Array, "..."]) -> Array:
     return jax.lax.gather(values, places, axes, (*leading, 1), mode="clip")
 
 
+def with_row(matrices: Float[Array, "... m n"], k: Array, row: Float[Array, "... n"]) -> Array:
+    """The matrices with another row k. NumPy's are changed in place."""
+    if namespace(matrices) is np:
+        matrices[..., k, :] = row
+        return matrices
+    return jax.lax.dynamic_update_index_in_dim(matrices, row, k, -2, allow_negative_indices=False)
+
+
 def stored(values: Array) -> Array:
     """The same values, for a gather to read. XLA would compute them anew for each of its entries.
 
@@ -95,6 +103,13 @@ def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
 def members_of(batch: Tree, index: Array) -> Tree:
     """Some members of a pytree whose leaves have a batch on their first axis."""
     return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def joined(*batches: Tree) -> Tree:
+    """One batch of NumPy arrays with the members of all."""
+    if len(batches) == 1:
+        return batches[0]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
 def repeat(count: int, step: Callable[[Tree], Tree], carry: Tree) -> Tree:

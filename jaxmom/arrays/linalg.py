@@ -13,9 +13,14 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 from scipy.linalg import lapack
 
+from jaxmom.arrays import loops
 from jaxmom.arrays.base import Array, Tree, namespace
+from jaxmom.arrays.fusion import is_fused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+MIN_LIBRARY_PRODUCT = 8
+MAX_FUSED_PRODUCT = 24**3  # beyond, XLA writes a loop that is three times slower than row by row
 
 
 def exact_products(function: Function) -> Function:
@@ -27,6 +32,15 @@ def exact_products(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return wrapper  # type: ignore[return-value]
+
+
+def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
+    """`a @ b`. XLA calls a library for each small pair, which is slower than a plain loop."""
+    if is_fused() and a.ndim == 2 and a.size * b.shape[1] > MAX_FUSED_PRODUCT:
+        return jax.lax.map(lambda row: row @ b, a)
+    if isinstance(a, np.ndarray) or is_fused() or a.shape[-1] >= MIN_LIBRARY_PRODUCT:
+        return a @ b
+    return sum(a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1]))
 
 
 def one_matrix_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -58,7 +72,7 @@ def eigh(matrices: Float[Array, "... n n"]) -> tuple[Float[Array, "... n"], Arra
 
 
 def cholesky(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """The lower factor, which is NaN where a matrix is not positive definite."""
+    """The lower factor, which ends in NaN where a matrix is not positive definite."""
     if matrices.shape[-1] == 1:
         return namespace(matrices).sqrt(matrices)
     if namespace(matrices) is np:  # it gives up on the whole stack
@@ -66,17 +80,20 @@ def cholesky(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
             return np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:
             return np.nan * matrices
+    if is_fused():
+        return _each(loops.cholesky, matrices)
     factor = functools.partial(jnp.linalg.cholesky, symmetrize_input=False)
     return one_matrix_at_a_time(factor)(matrices)
 
 
-def solve_positive(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Array:
-    """Solve a positive definite system. The result is NaN if the matrix is not."""
-
-    def solve(a: Array, b: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(a, symmetrize_input=False), True), b)
-
-    return one_matrix_at_a_time(solve)(matrix, right)
+def solve_positive(matrix: Float[Array, "... n n"], right: Float[Array, "... n"]) -> Array:
+    """Solve a positive definite system, or a batch in NumPy. Others give NaN."""
+    if right.ndim > 1:
+        return np.array([solve_positive(*pair) for pair in zip(matrix, right, strict=True)])
+    if namespace(matrix, right) is jnp:
+        return solve_factored(cholesky(matrix), right)
+    _, solution, failed = lapack.dposv(matrix, right)
+    return np.nan * right if failed else solution
 
 
 def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -87,16 +104,24 @@ def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         identity = jnp.eye(len(a), dtype=a.dtype)
         return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
 
-    return one_matrix_at_a_time(invert)(matrix)
+    return loops.inverse_factor(matrix) if is_fused() else one_matrix_at_a_time(invert)(matrix)
 
 
 def solve_factored(lower: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve a system, given the result of `cholesky`."""
     if namespace(lower, right) is np:
         return lapack.dpotrs(lower, right, lower=True)[0]
+    if is_fused():
+        return loops.solve_factored(lower, right)
     return one_matrix_at_a_time(lambda a, b: jax.scipy.linalg.cho_solve((a, True), b))(lower, right)
 
 
 def _device_eigh(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
+
+
+def _each(function: Callable[[Array], Tree], matrices: Float[Array, "... n n"]) -> Tree:
+    if matrices.ndim == 2:
+        return function(matrices)
+    return jax.lax.map(functools.partial(_each, function), matrices)

@@ -19,6 +19,8 @@ Round-off, in the data and here, is taken off the diagonal of G first.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -29,6 +31,7 @@ from jaxmom.arrays import (
     Record,
     eigh,
     exact_products,
+    fusible,
     gather,
     monomial_values,
     namespace,
@@ -55,10 +58,23 @@ class DualBound(Record):
     ellipsoids: tuple[Ellipsoids, ...]
 
 
+class _Remainder(NamedTuple):
+    """Each measure's w' G w."""
+
+    by_size: Float[Array, "... measures"]  # a bound on it by the first way
+    stray: Float[Array, "... measures"]  # what the moments outside G may lose
+    reach: Float[Array, "... columns"]  # of each monomial on the box
+    grams: list[tuple[Array, Array]]  # for each group, G less its margin for round-off, and that
+
+
 @exact_products
 def valid_bound(layout: Layout, instance: Instance, z: Float[Array, "... rows"]) -> DualBound:
     with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):  # over any batch axes
-        return _valid_bound(layout, instance, z)
+        remainder = _remainder(layout, instance, z)
+        spectra = [
+            eigh(gram[..., 1:, 1:]) if gram.shape[-1] > 1 else None for gram, _ in remainder.grams
+        ]
+        return _valid_bound(layout, instance, z, remainder, spectra)
 
 
 def proves_infeasible(layout: Layout, instance: Instance, z: Array) -> Bool[Array, "..."]:
@@ -74,7 +90,8 @@ def proves_infeasible(layout: Layout, instance: Instance, z: Array) -> Bool[Arra
     return valid_bound(layout, bare, z / xp.where(largest > 0, largest, 1)).value > 0
 
 
-def _valid_bound(layout: Layout, instance: Instance, z: Array) -> DualBound:
+@fusible
+def _remainder(layout: Layout, instance: Instance, z: Array) -> _Remainder:
     xp, program, sparsity = namespace(z, instance.scale), instance.program, layout.sparsity
     eps = float(np.finfo(z.dtype).eps)
     residual = program.c - sparsity.transpose_times(program.a, z)
@@ -95,29 +112,35 @@ def _valid_bound(layout: Layout, instance: Instance, z: Array) -> DualBound:
     outside = layout.repeats == 0
     stray = layout.by_measure.sum(xp.where(outside, xp.maximum(loss, 0), 0))
     spread = residual / xp.maximum(layout.repeats, 1)
+    grams = [_gram(group, z, spread, noise) for group in layout.matrices]
+    return _Remainder(by_size, stray, reach, grams)
+
+
+@fusible
+def _valid_bound(
+    layout: Layout, instance: Instance, z: Array, remainder: _Remainder, spectra: list
+) -> DualBound:
+    xp, (by_size, stray, reach, grams) = namespace(z, instance.scale), remainder
+    groups = zip(layout.matrices, grams, spectra, strict=True)
     minima, ellipsoids = zip(
-        *(_gram_minimum(group, z, spread, reach, noise) for group in layout.matrices), strict=True
+        *(_minimum(group, *gram, spectrum, reach) for group, gram, spectrum in groups), strict=True
     )
-    order = xp.argsort(xp.concatenate([group.measures for group in layout.matrices]))
-    by_region = gather(xp.concatenate(minima, axis=-1), order) - stray
+    by_region = gather(xp.concatenate(minima, axis=-1), layout.matrix_of_measure) - stray
 
     def weighed(least: Array) -> Array:
         least = xp.where(xp.isnan(least), -np.inf, least)
         return least * xp.where(least < 0, instance.mass.high, instance.mass.low)
 
     shares = xp.maximum(weighed(by_size), weighed(by_region))
-    addends = xp.concatenate([-program.b * z, shares], axis=-1)
-    count = xp.count_nonzero(addends, axis=-1).astype(z.dtype)
+    addends = xp.concatenate([-instance.program.b * z, shares], axis=-1)
+    eps, count = float(np.finfo(z.dtype).eps), xp.count_nonzero(addends, axis=-1).astype(z.dtype)
     total = addends.sum(axis=-1) - eps * (count + 2) * abs(addends).sum(axis=-1)
     value = instance.offset - instance.offset_error + instance.scale * total
     value = xp.where(xp.isnan(value), -np.inf, value)
     return DualBound(value, shares, shares - weighed(by_region), ellipsoids)
 
 
-def _gram_minimum(
-    group: MomentMatrices, z: Array, spread: Array, reach: Array, noise: Array
-) -> tuple[Array, Ellipsoids]:
-    """A lower bound on w' G w for each measure of a group, by the trust-region dual."""
+def _gram(group: MomentMatrices, z: Array, spread: Array, noise: Array) -> tuple[Array, Array]:
     xp, size = namespace(z, spread), group.columns.shape[-1]
     limits, identity = np.finfo(z.dtype), xp.eye(size, dtype=z.dtype)
     gram = take(z, group.rows) * (0.5**0.5 + (1 - 0.5**0.5) * identity) + take(
@@ -129,11 +152,19 @@ def _gram_minimum(
     gram += (
         identity * (xp.where(squares < 0, 1 + norm[..., None], 0) - margin[..., None])[..., None]
     )
-    if size == 1:
+    return gram, margin
+
+
+def _minimum(
+    group: MomentMatrices, gram: Array, margin: Array, spectrum: tuple | None, reach: Array
+) -> tuple[Array, Ellipsoids]:
+    """A lower bound on w' G w for each measure of a group, by the trust-region dual."""
+    if spectrum is None:
         return gram[..., 0, 0], Ellipsoids(gram[..., 0, 1:], gram[..., 0, 1:])
 
+    xp, size, limits = namespace(gram), gram.shape[-1], np.finfo(gram.dtype)
+    squares, (values, vectors) = xp.diagonal(group.columns, axis1=-2, axis2=-1), spectrum
     room = take(reach, squares[:, 1:]).sum(axis=-1, keepdims=True) + float(limits.tiny)
-    values, vectors = eigh(gram[..., 1:, 1:])
     pull = (gram[..., :1, 1:] @ vectors)[..., 0, :]
     # Any shift >= 0 that makes the values positive gives a bound. The best one puts the
     # minimizer on the sphere; Newton's method climbs to it from below (Moré and Sorensen).

@@ -13,7 +13,7 @@ import optax
 from jaxtyping import Bool, Float, Int
 
 from jaxmom.admm.linear import eliminate
-from jaxmom.arrays import Array, Record, add_rows, eigh, gather, take
+from jaxmom.arrays import Array, Record, add_rows, eigh, gather, is_fused, take
 from jaxmom.extract.terrain import Slopes, Terrain
 from jaxmom.relax import monomials as mono
 from jaxmom.relax.compiler import Layout
@@ -160,7 +160,7 @@ def stiffened(
 def _solve_downhill(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve a symmetric system with its curvature made positive, so that no saddle attracts."""
     n, least = len(right), float(jnp.finfo(right.dtype).eps) ** 0.6
-    if n <= MAX_ELIMINATED:
+    if n <= MAX_ELIMINATED or is_fused():
         return eliminate(matrix, right, least)
     values, vectors = eigh(matrix)
     return vectors @ (right @ vectors / jnp.maximum(abs(values), least))

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmom.admm import Iterate, sketch
-from jaxmom.admm.linear import LeastSquares
 from jaxmom.arrays import members_of
 from jaxmom.extract.completion import completed, first_metric
 from jaxmom.relax.compiler import Layout
@@ -29,8 +28,7 @@ class Shortcut:
     def __init__(self, layout: Layout, instance: Instance, has_fractions: bool) -> None:
         self.layout, self.has_fractions = layout, has_fractions
         self.program = program = members_of(instance.program, 0)
-        weights = first_metric(layout).weights(layout.sparsity, program.a)
-        self.linear = LeastSquares.of(layout.sparsity, program.a, weights)
+        self.linear = first_metric(layout).linear(layout.sparsity, program.a)
         self.is_large = layout.sparsity.cones.largest >= sketch.LARGE
         self.attempts = self.iterations = 0
 

@@ -16,7 +16,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmom.admm import Iterate, Program
-from jaxmom.admm.drive import Effort, iteration_seconds, plan
+from jaxmom.admm.drive import Effort, plan
+from jaxmom.admm.eager import iteration_seconds
 from jaxmom.arrays import members_of
 from jaxmom.extract.atoms import mean
 from jaxmom.methods.bounding import CONVERGED, Bounding

@@ -98,6 +98,7 @@ class Layout(Record):
     monomials: Int[Array, "columns width"]
     by_measure: Segments
     matrices: tuple[MomentMatrices, ...]
+    matrix_of_measure: Int[Array, " measures"]  # counting through all the groups
     repeats: Float[Array, " columns"]  # how many entries of its moment matrix hold each moment
     addends: Float[Array, " columns"]  # how many nonzeros each column has
     rows: Rows
@@ -162,6 +163,9 @@ def compile_moments(problem: MomentForms) -> Layout:
     rows = Rows(*described)
     off_diagonal = (right[entry] >= 0) & (right[entry] != left[entry])
     in_matrix = form[entry] <= problem.measures
+    groups = _moment_matrices(
+        problem.measures, basis, rows, row[entry][in_matrix], column[in_matrix]
+    )
     return Layout(
         Sparsity.of(cones, len(first), row[entry], column),
         term.astype(np.int32),
@@ -171,7 +175,8 @@ def compile_moments(problem: MomentForms) -> Layout:
         measure.astype(np.int32),
         monomials,
         Segments.of(measure, problem.measures),
-        _moment_matrices(problem.measures, basis, rows, row[entry][in_matrix], column[in_matrix]),
+        groups,
+        np.argsort(np.concatenate([group.measures for group in groups])).astype(np.int32),
         np.bincount(column[in_matrix], 1.0 + off_diagonal[in_matrix], len(first)),
         np.bincount(column, minlength=len(first)).astype(float),
         rows,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmom.admm import Program
-from jaxmom.arrays import Array, Record, Segments, gather, namespace, take
+from jaxmom.arrays import Array, Record, Segments, fusible, gather, namespace, take
 from jaxmom.relax.compiler import Layout, compile_moments
 from jaxmom.relax.formulation import Recipe, Statement, constant_of
 from jaxmom.relax.intervals import Interval
@@ -68,6 +68,7 @@ class Template(Record):
             Segments.of(statement.term, len(statement.forms.measure)),
         )
 
+    @fusible
     def instance(
         self,
         numbers: Numbers,

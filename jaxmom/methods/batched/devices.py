@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmom.admm.eager import OPTIMIZED, compile_with
-from jaxmom.arrays import Tree, cast, exact_products, members_of
+from jaxmom.admm import compiling
+from jaxmom.arrays import Tree, cast, exact_products, joined, members_of
 from jaxmom.errors import InputError
 
 
@@ -24,6 +24,7 @@ class Mapped:
 
     Each device takes `width` rows of a call and works alone. `shared` stays on the devices, and
     `common` is a few scalars for all rows. Floats are converted to `dtype` and back to float64.
+    A device takes its rows together under `vmap`, or with `fused` one after another.
     """
 
     def __init__(
@@ -33,9 +34,10 @@ class Mapped:
         width: int,
         devices: Sequence[Any],
         dtype: type,
+        fused: bool = False,
     ) -> None:
         self.width, self._function, self._dtype = width * len(devices), function, dtype
-        self._mesh = Mesh(np.array(devices), ("rows",))
+        self._mesh, self._fused = Mesh(np.array(devices), ("rows",)), fused
         with jax.enable_x64(dtype == np.float64):
             self._shared = jax.device_put(shared, NamedSharding(self._mesh, PartitionSpec()))
         self._compiled: jax.stages.Compiled | None = None
@@ -52,8 +54,7 @@ class Mapped:
             )
             return self._call(common, members_of(rows, index))
 
-        parts = threads.map(call, range(0, count, self.width))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        return members_of(joined(*threads.map(call, range(0, count, self.width))), slice(count))
 
     def compile(self, common: Any, rows: Any) -> jax.stages.Compiled:
         """For arguments like these, with any number of rows. Threads share one compilation."""
@@ -67,7 +68,8 @@ class Mapped:
                 whole = jax.tree.map(like, (self._shared, common))
                 split = jax.tree.map(lambda leaf: like(leaf, self.width), rows)
                 shapes, structure = jax.tree.flatten((*whole, split))
-                self._compiled = _compiled(self._function, self._mesh, structure, tuple(shapes))
+                key = self._function, self._fused, self._mesh, structure, tuple(shapes)
+                self._compiled = _compiled(*key)
             return self._compiled
 
     def _call(self, *arguments: Any) -> Any:
@@ -81,13 +83,19 @@ class Mapped:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(function: Callable[..., Any], mesh: Mesh, structure: Any, shapes: tuple) -> Any:
+def _compiled(
+    function: Callable[..., Any], fused: bool, mesh: Mesh, structure: Any, shapes: tuple
+) -> jax.stages.Compiled:
+    @exact_products
+    def mapped(shared: Any, common: Any, rows: Any) -> Any:
+        each = functools.partial(function, shared, common)
+        return jax.lax.map(each, rows) if fused else jax.vmap(each)(rows)
+
     whole, split = PartitionSpec(), PartitionSpec("rows")
-    mapped = jax.vmap(exact_products(function), in_axes=(None, None, 0))
     specs = whole, whole, split
     sharded = jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     jitted = jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs))
-    return compile_with(jitted.lower(*jax.tree.unflatten(structure, shapes)), OPTIMIZED)
+    return compiling.compiled(lambda: jitted.lower(*jax.tree.unflatten(structure, shapes)), fused)
 
 
 def host_threads() -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Bool, Float
 
 from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.metric import Metric
-from jaxmom.arrays import Array, Record, gather
+from jaxmom.arrays import Array, Record, fusible, gather
 from jaxmom.errors import TooLargeError
 from jaxmom.extract.completion import first_metric
 from jaxmom.extract.polish import Sampler
@@ -95,11 +96,8 @@ class Parametric(Record):
         template = compiled(statement)
         metric, shared = first_metric(template.layout), None
         if system.fractions == 1 and not len(varying):
-            sparsity, a = (
-                template.layout.sparsity,
-                template.instance(fixed, natural, enforced).program.a,
-            )
-            shared = a, LeastSquares.of(sparsity, a, metric.weights(sparsity, a))
+            a = template.instance(fixed, natural, enforced).program.a
+            shared = a, metric.linear(template.layout.sparsity, a)
         sums = system.coefficients.table
         return Parametric(
             order,
@@ -134,21 +132,15 @@ class Parametric(Record):
         return Numbers(numbers.values, numbers.sizes * self.rounding)
 
     def bind(self, parameters: Parameters) -> Case:
-        numbers, box = self.numbers(parameters), self._outward(self.box)
-        is_sound, is_empty = jnp.isfinite(numbers.sizes).all(), jnp.asarray(self.never_feasible)
-        if self.narrows:
-            box, is_empty = self._narrowed(numbers, box)
-            is_empty = self.never_feasible | (is_empty & is_sound)
-        frame = Frame.of(box, box.clip(self.natural.center), self.natural.half)
-
+        numbers, frame, ranges, is_empty, is_sound = self._domain(parameters)
         signs, denominators = jnp.ones(1, frame.half.dtype), None
         if self.floors is not None:
-            ranges = self.propagator.ranges(numbers, box).at(self.system.denominators)
             signs, denominators = self.floors(self.system, numbers, frame, ranges)
             is_sound &= (denominators.low > 0).all()
         instance = self.instance(numbers, frame, signs, denominators)
         return Case(parameters, instance, signs, denominators, is_empty, is_sound)
 
+    @fusible
     def instance(
         self, numbers: Numbers, frame: Frame, signs: Array, denominators: Interval | None
     ) -> Instance:
@@ -166,8 +158,7 @@ class Parametric(Record):
         """The linear step in the first metric."""
         if self.shared is not None:
             return self.shared[1]
-        sparsity, a = self.template.layout.sparsity, case.instance.program.a
-        return LeastSquares.of(sparsity, a, self.metric.weights(sparsity, a))
+        return self.metric.linear(self.template.layout.sparsity, case.instance.program.a)
 
     def terrain(self, parameters: Parameters, frame: Frame, scale: Array) -> Terrain:
         """The problem in the frame's coordinates, with the objective divided by `scale`."""
@@ -183,6 +174,22 @@ class Parametric(Record):
         """The problem's variables at a point of the system."""
         table, coefficients = self.recovery
         return table.evaluate(coefficients(parameters).values, point)
+
+    @fusible
+    def _domain(self, parameters: Parameters) -> tuple[Numbers, Frame, Any, Array, Array]:
+        """With the ranges of the denominators, and `is_empty` and `is_sound` as far as known."""
+        numbers, box = self.numbers(parameters), self._outward(self.box)
+        is_sound, is_empty = jnp.isfinite(numbers.sizes).all(), jnp.asarray(self.never_feasible)
+        if self.narrows:
+            box, is_empty = self._narrowed(numbers, box)
+            is_empty = self.never_feasible | (is_empty & is_sound)
+        frame = Frame.of(box, box.clip(self.natural.center), self.natural.half)
+        ranges = (
+            None
+            if self.floors is None
+            else self.propagator.ranges(numbers, box).at(self.system.denominators)
+        )
+        return numbers, frame, ranges, is_empty, is_sound
 
     def _narrowed(self, numbers: Numbers, box: Box) -> tuple[Box, Bool[Array, ""]]:
         def narrow(_: Array, box: Box) -> Box:

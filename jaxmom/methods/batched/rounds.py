@@ -8,7 +8,9 @@ minimizer and an exact relaxation. The others go on with the splitting method pr
 from __future__ import annotations
 
 import dataclasses
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -19,6 +21,7 @@ from jaxmom.admm.metric import Metric
 from jaxmom.arrays import (
     Array,
     Record,
+    fusible,
     gather,
     monomial_values,
     namespace,
@@ -73,6 +76,15 @@ class Progress(Record):
         return dataclasses.replace(self, iterate=iterate, metric=metric)
 
 
+class _Dual(NamedTuple):
+    """The multipliers to take a bound from: the completed ones if there are any."""
+
+    z: Float[Array, " rows"]
+    atom: Iterate
+    is_complete: Bool[Array, ""]
+    residuals: Residuals  # of the iterate
+
+
 class Rounds(Record):
     """The steps of the solve of one case."""
 
@@ -91,23 +103,33 @@ class Rounds(Record):
         iterations = progress.iterations + splitting.ROUND
         return dataclasses.replace(progress, iterate=iterate, metric=metric, iterations=iterations)
 
+    def split_more(self, progress: Progress) -> Progress:
+        """Looks grow rarer as a solve goes on, which wastes at most a quarter of its rounds."""
+        count = jnp.maximum(progress.iterations // (4 * splitting.ROUND), 1)
+        return jax.lax.fori_loop(0, count, lambda _, progress: self.split(progress), progress)
+
     def look(
         self, progress: Progress, linear: LeastSquares, tol: Array, in_cone: Array
     ) -> Progress:
         """Improve the point and the bound. `in_cone` says that the iterate comes from `split`."""
-        layout, instance = self.relaxation.template.layout, self.case.instance
-        eps = float(jnp.finfo(tol.dtype).eps)
-        iterate = progress.iterate.normalized()
-        residuals = Residuals.at(layout.sparsity, instance.program, iterate)
-        error = jnp.where(in_cone, residuals.error, np.inf)
+        best = self._improved(progress)
+        dual = self._dual(best, progress, linear, tol, in_cone)
+        bound = valid_bound(self.relaxation.template.layout, self.case.instance, dual.z).value
+        return self._judged(progress, best, dual, bound, tol, in_cone)
 
-        found = self._candidate(iterate.y, progress.looks)
-        best = select(progress.best.merit < found.merit, progress.best, found)
-        accuracy = self._accuracy(tol, progress.looks)
-        atom = self._completed(best, iterate, linear, accuracy)
-        is_complete = jnp.isfinite(atom.z).all() & (error > tol / 100)
-        z = jnp.where(is_complete, atom.z, iterate.z)
-        bound = valid_bound(layout, instance, z).value
+    @fusible
+    def _judged(
+        self,
+        progress: Progress,
+        best: Candidate,
+        dual: _Dual,
+        bound: Array,
+        tol: Array,
+        in_cone: Array,
+    ) -> Progress:
+        instance, eps = self.case.instance, float(jnp.finfo(tol.dtype).eps)
+        _, atom, is_complete, residuals = dual
+        error, iterate = jnp.where(in_cone, residuals.error, np.inf), progress.iterate.normalized()
         bound = jnp.where((is_complete | in_cone) & self.case.is_sound, bound, -np.inf)
         infeasible = (self.case.is_empty | (bound > self._ceiling())) & (best.value == np.inf)
         bound = jnp.where(infeasible, np.inf, bound)
@@ -136,7 +158,9 @@ class Rounds(Record):
             certified | hopeless | (bound == np.inf) | ~self.case.is_sound,
         )
 
-    def _candidate(self, y: Float[Array, " columns"], draw: Array) -> Candidate:
+    @fusible
+    def _improved(self, progress: Progress) -> Candidate:
+        """The better of the best point so far and one that the moments lead to."""
         relaxation, parameters, instance = self.relaxation, self.case.parameters, self.case.instance
         frame = instance.frame
         terrain = relaxation.terrain(parameters, frame, instance.scale)
@@ -144,15 +168,26 @@ class Rounds(Record):
         def allowed(u: Array) -> Array:
             return relaxation.system.rounded(relaxation.stated.clip(frame.to_x(u)))
 
-        u = polish.descend(terrain, relaxation.sampler(y, draw))
+        starts = relaxation.sampler(progress.iterate.normalized().y, progress.looks)
+        u = polish.descend(terrain, starts)
         u, multipliers = polish.refine(terrain, frame.to_u(allowed(u)))
         x = relaxation.restore(parameters, allowed(u))
         value, violation = relaxation.written(parameters, x)
         value = jnp.where(violation <= FEASIBILITY, relaxation.sign * value, np.inf)
         merit = value + 10 * instance.scale * violation
-        return Candidate(
-            allowed(u), multipliers, x, value, jnp.where(merit < np.inf, merit, np.inf)
-        )
+        merit = jnp.where(merit < np.inf, merit, np.inf)
+        found = Candidate(allowed(u), multipliers, x, value, merit)
+        return select(progress.best.merit < merit, progress.best, found)
+
+    @fusible
+    def _dual(
+        self, best: Candidate, progress: Progress, linear: LeastSquares, tol: Array, in_cone: Array
+    ) -> _Dual:
+        sparsity, iterate = self.relaxation.template.layout.sparsity, progress.iterate.normalized()
+        residuals = Residuals.at(sparsity, self.case.instance.program, iterate)
+        atom = self._completed(best, iterate, linear, self._accuracy(tol, progress.looks))
+        is_complete = jnp.isfinite(atom.z).all() & (~in_cone | (residuals.error > tol / 100))
+        return _Dual(jnp.where(is_complete, atom.z, iterate.z), atom, is_complete, residuals)
 
     def _completed(
         self, best: Candidate, rough: Iterate, linear: LeastSquares, tol: Array

@@ -1,0 +1,81 @@
+"""Has XLA compile a whole function, with its loops, to one routine for the CPU.
+
+Otherwise each operation is a routine of its own, and on a few hundred numbers it takes longer to
+start one than to run it. XLA joins only the very smallest loops by itself, and marks them as we do
+here. The mark needs `OPTIONS`, so it is set only in programs that we compile, and never
+under a user's `jit`. Compile time grows faster than a routine's length, so each has one step.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a marked function cannot call that library
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # higher ones take half as long again, and gain nothing
+}
+LAST_TESTED = (0, 12)  # the mark is no stable interface, and XLA may abort where it cannot obey
+
+_state = jax.make_user_context("off")  # unlike a global, it is part of the key of traced code
+
+
+def is_available() -> bool:
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] <= LAST_TESTED
+
+
+def allowed() -> AbstractContextManager:
+    """What is traced in it has each `fusible` step as one routine. None may be under `vmap`."""
+    return _state("allowed")
+
+
+def fusible(function: Function) -> Function:
+    """Declares a step that has no sort, scatter or `eigh`. Cholesky's method then runs as loops."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if _state.value != "allowed":
+            return function(*args, **kwargs)
+        with _state("inside"):
+            return _as_one_routine(functools.partial(function, *args, **kwargs))
+
+    return wrapper  # type: ignore[return-value]
+
+
+def is_allowed() -> bool:
+    return _state.value != "off"
+
+
+def is_fused() -> bool:
+    return _state.value == "inside"
+
+
+def _as_one_routine(step: Callable[[], Any]) -> Any:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)()
+    passed = {k: a for k, a in enumerate(traced.consts) if isinstance(a, jax.Array) and a.size}
+
+    def routine(passed: dict[int, Any]) -> tuple[list, Any]:
+        inputs = [
+            passed[k] if k in passed else a if a.size else jnp.zeros(a.shape, a.dtype)
+            for k, a in enumerate(traced.consts)
+        ]
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        # XLA aborts on a routine with an unused argument, and its simplifier may leave some.
+        uses = [jax.lax.slice(a, (0,) * a.ndim, (1,) * a.ndim) for a in passed.values()]
+        return outputs, sum(jax.lax.reshape(a, ()).astype(jnp.float32) for a in uses)
+
+    marked = xla_metadata_call(routine, xla_cpu_small_call="true", inlineable="false")
+    outputs, witness = marked(passed)
+    tied = [jax.lax.optimization_barrier((a, witness))[0] for a in outputs]  # or JAX would drop it
+    return jax.tree.unflatten(jax.tree.structure(shapes), tied)

@@ -1,0 +1,55 @@
+"""Steps that XLA compiles to one routine give what they give otherwise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxmom import arrays
+from jaxmom.admm import compiling
+from jaxmom.arrays import fusible, fusion
+
+pytestmark = pytest.mark.skipif(not fusion.is_available(), reason="needs a CPU and a tested JAX")
+
+
+def fused(function, *arguments):
+    """The result and the compiled text."""
+    with jax.enable_x64():
+        program = compiling.compiled(lambda: jax.jit(function).lower(*arguments), fused=True)
+        return jax.tree.map(np.asarray, program(*arguments)), program.as_text()
+
+
+@pytest.mark.parametrize("size", [2, 9, 40])
+def test_factorizations_run_without_lapack(size):
+    rng = np.random.default_rng(size)
+    half, solution = rng.normal(size=(size, 2 * size)), rng.normal(size=size)
+    matrix = half @ half.T
+
+    @fusible
+    def step(matrix, right):
+        factors = arrays.cholesky(jnp.stack([matrix, -matrix]))
+        inverse = arrays.inverse_factor(matrix)
+        return factors, arrays.product(inverse.T, inverse), arrays.solve_positive(matrix, right)
+
+    (factors, inverse, solved), text = fused(step, matrix, matrix @ solution)
+    assert "xla_cpu_small_call" in text and "custom-call" not in text
+    np.testing.assert_allclose(factors[0], np.linalg.cholesky(matrix), atol=1e-12)
+    assert np.isnan(factors[1, -1, -1])
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), atol=1e-11)
+    np.testing.assert_allclose(solved, solution, atol=1e-10)
+
+
+def test_an_argument_that_simplifies_away_does_not_abort_the_process():
+    step = fusible(lambda a, b, empty: jnp.where(True, jnp.sqrt(a), b) + empty.sum())
+    assert fused(step, np.full(2, 4.0), np.ones(2), np.ones(0))[0].tolist() == [2, 2]
+
+
+def test_nothing_is_marked_under_a_users_jit():
+    step = fusible(lambda a: jnp.sqrt(a) + 1)
+    assert "xla_cpu_small_call" in fused(step, np.ones(2, np.float32))[1]
+    assert "xla_cpu_small_call" not in jax.jit(step).lower(np.ones(2, np.float32)).as_text()
+
+
+def test_options_that_xla_rejects_do_not_matter(monkeypatch):
+    monkeypatch.setitem(compiling.OPTIONS, "xla_no_such_option", True)
+    assert fused(jnp.sqrt, 4.0)[0] == 2
