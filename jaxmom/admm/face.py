@@ -46,9 +46,8 @@ def complete(
     xp = namespace(s, z)
     s, z, c = linear.rows * s, z / linear.rows, linear.columns * c
     eps = float(np.finfo(s.dtype).eps)
-    touching = eps**0.4
-    is_free = (xp.arange(cones.linear) < cones.zero) | (s[: cones.linear] < touching)
-    kernels = [_direction(stack.matrices(s), touching) for stack in cones.stacks]
+    is_free = (xp.arange(cones.linear) < cones.zero) | is_touching(s[: cones.linear])
+    kernels = [direction(stack.matrices(s)) for stack in cones.stacks]
 
     def onto_face(vector: Array) -> Array:
         parts = [xp.where(is_free, vector[: cones.linear], 0)]
@@ -99,13 +98,17 @@ def _normal_on_face(
     return normal
 
 
-def _direction(matrices: Float[Array, "count n n"], least: float) -> Float[Array, "count n"]:
-    """The unit vector that spans each matrix of rank one, or zero if it is below `least`."""
+def is_touching(slacks: Array) -> Array:
+    return slacks < float(np.finfo(slacks.dtype).eps) ** 0.4
+
+
+def direction(matrices: Float[Array, "count n n"]) -> Float[Array, "count n"]:
+    """The unit vector that spans each matrix of rank one, or zero if it all but vanishes."""
     xp = namespace(matrices)
     diagonal = xp.diagonal(matrices, axis1=-2, axis2=-1)
     column = xp.take_along_axis(matrices, diagonal.argmax(axis=-1)[:, None, None], axis=-1)[..., 0]
     length = xp.linalg.norm(column, axis=-1, keepdims=True)
-    return column / xp.where(diagonal.max(axis=-1, keepdims=True) > least, length, np.inf)
+    return column / xp.where(is_touching(diagonal.max(axis=-1, keepdims=True)), np.inf, length)
 
 
 def _verified(cones: Cones, z: Float[Array, " rows"]) -> Float[Array, " rows"]:

@@ -25,6 +25,17 @@ def first_metric(layout: Layout) -> Metric:
     return Metric(np.log(LOCALIZING_WEIGHT) * cones.diagonal(1.0 * localizing), *np.zeros(2))
 
 
+def atom(
+    layout: Layout, program: Program, u: Float[Array, "... n"], has_fractions: bool
+) -> tuple[Float[Array, "... columns"], Float[Array, "... rows"]]:
+    """The moments and the slacks of a point."""
+    xp, sparsity, y = namespace(u), layout.sparsity, monomial_values(u, layout.monomials)
+    if has_fractions:  # row k says that the denominator of measure k has mean 1
+        y /= gather(sparsity.times(program.a, y), layout.measure)
+    is_equality = xp.arange(sparsity.cones.rows) < sparsity.cones.zero
+    return y, xp.where(is_equality, 0, sparsity.times(program.a, y))
+
+
 def completed(
     layout: Layout,
     program: Program,
@@ -41,11 +52,7 @@ def completed(
 
     With `factors` it solves a small system directly. Others get `steps` of conjugate gradients.
     """
-    xp, sparsity = namespace(u, rough.z), layout.sparsity
-    y = monomial_values(u, layout.monomials)
-    if has_fractions:  # row k says that the denominator of measure k has mean 1
-        y /= gather(sparsity.times(program.a, y), layout.measure)
-    s = xp.where(xp.arange(len(rough.s)) < sparsity.cones.zero, 0, sparsity.times(program.a, y))
+    sparsity, (y, s) = layout.sparsity, atom(layout, program, u, has_fractions)
     entries = (sparsity, program.a) if factors and sparsity.places is not None else None
     z = face.complete(sparsity.cones, linear, program.c, s, rough.z, tol, steps, entries)
     return Iterate(y, s, z, rough.tau)

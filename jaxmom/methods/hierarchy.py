@@ -154,24 +154,34 @@ class Level:
         return self._shortcut.iterations if self._shortcut else 0
 
     def _sketch(self, shortcut: Shortcut) -> None:
-        run, instance, n = self.bounding.run, self.instance, self.family.system.n
+        run, instance = self.bounding.run, self.instance
         for rough in shortcut.sketches():
-            y = rough.y[0]
             if shortcut.is_large or self.standing.value == np.inf:
-                starts = [atoms.mean(self.layout, y, n)[None]]
-                starts.append(atoms.samples(self.matrices(y), n, SAMPLES, self.rng))
-                self.incumbent.search(self.draft.frame.to_x(np.vstack(starts)), shortcut.attempts)
-            if self._complete(shortcut, rough):
-                self._conclude()
+                self.incumbent.search(self._starts(rough.y[0]), shortcut.attempts)
             # Blurred moments cost more than the best ones, so less means a loose relaxation.
-            value = instance.offset + instance.scale * (instance.program.c @ y + 0.01)
-            if not (run.open[0] and value[0] > self.standing.value and run.effort.remaining > 0):
+            value = instance.offset + instance.scale * (instance.program.c @ rough.y[0] + 0.01)
+            is_hopeful = value[0] > self.standing.value or not shortcut.is_large
+            if self._complete(shortcut, rough, insist=is_hopeful):
+                self._conclude()
+            if not (run.open[0] and is_hopeful and run.effort.remaining > 0):
                 return
 
-    def _complete(self, shortcut: Shortcut, rough: Iterate) -> bool:
+    def _starts(self, y: Float[np.ndarray, " columns"]) -> Float[np.ndarray, "count n"]:
+        n = self.family.system.n
+        samples = atoms.samples(self.matrices(y), n, SAMPLES, self.rng)
+        return self.draft.frame.to_x(np.vstack([atoms.mean(self.layout, y, n), samples]))
+
+    def _complete(self, shortcut: Shortcut, rough: Iterate, insist: bool = False) -> bool:
         """Look for a certificate of the best point, near rough multipliers."""
-        points, frame = self.incumbent.points, self.draft.frame
-        found = shortcut.complete(frame.to_u(points[0]), rough) if len(points) else None
+        incumbent, frame = self.incumbent, self.draft.frame
+        if not len(incumbent.points):
+            return False
+        found = shortcut.complete(frame.to_u(incumbent.points[0]), rough)
+        if found is None and insist:
+            incumbent.search_other_basins(self._starts(rough.y[0]), 4)
+            points, gaps = incumbent.rivals()
+            gaps, deadline = gaps / self.instance.scale, self.bounding.run.effort.deadline
+            found = shortcut.nearest(frame.to_u(points), gaps, rough, deadline)
         if found is not None:
             self.bounding.offer(found)
             self._take_bound()

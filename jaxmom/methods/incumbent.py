@@ -13,6 +13,7 @@ from jaxmom.relax.presolve import Presolved
 from jaxmom.relax.system import Box
 
 MAX_POINTS = 4096
+MAX_RIVALS = 8
 FAR = 1e12  # units; a search that gets further has run away, and would wreck every frame
 NEAR = 1e-3  # a start this close to a known point, in units, would only find it again
 
@@ -22,6 +23,7 @@ class Incumbent:
 
     Attributes:
         points: The distinct points that attain `value`, the best one first.
+        minima: The latest feasible points that were offered, with their values.
         continuum: Whether two of them were seen to be joined by more of them.
         lowest_seen: The least objective at a point that is feasible to round-off. Far out, that
             may be too coarse for the check against the problem as written.
@@ -34,6 +36,7 @@ class Incumbent:
         self.tol, self.deadline = tol, deadline
         self.points, self.values = np.zeros((0, landscape.system.n)), np.zeros(0)
         self.visited = self.points
+        self.minima: list[tuple[float, Point]] = []
         self.continuum = False
         self.lowest_seen, self._size, self._largest = np.inf, 0.0, 0.0
 
@@ -69,6 +72,25 @@ class Incumbent:
                 self.offer(x)
                 self._rein_in(start, x)
 
+    def search_other_basins(self, starts: Float[np.ndarray, "count n"], tries: int) -> None:
+        """Refine starts that a ridge parts from all known minima, for as long as that finds more."""
+        landscape = self.landscape
+        for _ in range(tries):
+            known, starts = self.rivals()[0], landscape.snap(starts)
+            ends = landscape.assess(starts)[0]
+            ridges = landscape.assess((starts + known[:, None]) / 2)[0]
+            self.search(starts[(ridges > ends).all(axis=0)], 1)
+            if len(self.rivals()[0]) == len(known):
+                return
+
+    def rivals(self) -> tuple[Float[np.ndarray, "count n"], Float[np.ndarray, " count"]]:
+        """The best few local minimizers, from the best point on, and how much worse they are."""
+        points, gaps = self.points[:MAX_RIVALS], np.zeros(len(self.points[:MAX_RIVALS]))
+        for value, x in sorted(self.minima, key=lambda minimum: minimum[0]):
+            if len(points) < MAX_RIVALS and self._distances(points, x).min(initial=1) > NEAR:
+                points, gaps = np.vstack([points, x]), np.append(gaps, max(value - self.value, 0))
+        return points, gaps
+
     def _rein_in(self, start: Point, end: Point) -> None:
         """If a descent ran so far that its end is no use, repeat it within a guessed box."""
         landscape = self.landscape
@@ -91,6 +113,8 @@ class Incumbent:
     def offer(self, x: Point) -> None:
         with np.errstate(all="ignore"):
             objective, violation = self.landscape.assess(x)
+            if violation <= FEASIBLE:
+                self.minima = [*self.minima[-64:], (objective, x)]
             if not (violation <= FEASIBLE and objective <= self.value + 2 * self.tie):
                 return
             problem, self.lowest_seen = self.presolved.problem, min(self.lowest_seen, objective)

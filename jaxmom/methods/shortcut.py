@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxmom.admm import Iterate, sketch
+from jaxmom.admm.nearest import Nearest
 from jaxmom.arrays import members_of
-from jaxmom.extract.completion import completed, first_metric
+from jaxmom.extract.completion import atom, completed, first_metric
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.template import Instance
 
-SHARPER = (0, 2, 5)  # a sketch that is no sharper than the last would only repeat it
+SHARPER = (0, 2)  # a sketch that is no sharper than the last would only repeat it
 ACCURACY = 1e-10  # of the dual residual
 STEPS = 60  # of conjugate gradients
 
@@ -48,3 +49,12 @@ class Shortcut:
         arguments = self.layout, self.program, self.linear, u, members_of(rough, 0)
         found = completed(*arguments, has_fractions=self.has_fractions, tol=ACCURACY, steps=STEPS)
         return members_of(found, None) if np.isfinite(found.z).all() else None
+
+    def nearest(
+        self, u: Float[np.ndarray, "rivals n"], gaps: np.ndarray, rough: Iterate, deadline: float
+    ) -> Iterate | None:
+        """The same for the first of some local minimizers, with ten times the work and reach."""
+        y, s = atom(self.layout, self.program, u, self.has_fractions)
+        method = Nearest(self.layout.sparsity, self.program, self.linear, s, gaps, rough.z[0])
+        z, error = method.solve(ACCURACY, deadline)
+        return Iterate(y[:1], s[:1], z[None], rough.tau) if error < 100 * ACCURACY else None
