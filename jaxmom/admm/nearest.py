@@ -27,9 +27,10 @@ from jaxmom.admm.linear import LeastSquares, conjugate_gradients
 from jaxmom.admm.program import Program, Sparsity
 from jaxmom.arrays import solve_positive
 
-ROUND = 1e-3  # a typical eigenvalue of z, and so the gap from which a rival needs no care
+THIN = 0.03  # times the mean eigenvalue of z: the gap below which a rival needs care
 TIE = 1e-13
 MAX_STEPS = 20
+CONVERGING = 1e-6  # a residual from which two or three steps finish
 MAX_CG_STEPS = 1000
 MAX_DISTANCE = 1.2  # from the start, in its lengths; a loose relaxation has no solution at all
 
@@ -126,27 +127,29 @@ class Nearest:
     ) -> None:
         self.cones, self.linear, self.c = sparsity.cones, linear, linear.columns * program.c
         cones, slacks, rough = self.cones, linear.rows * slacks, rough / linear.rows
-        factors = np.sqrt(np.where(gaps > TIE, gaps / ROUND, 0).clip(max=1))
+        thin = THIN * abs(cones.diagonal(rough)[cones.zero :]).mean() + TIE
+        factors = np.sqrt(np.where(gaps > TIE, gaps / thin, 0).clip(max=1))
         self.squeezes = [_Squeeze.of(stack, slacks, factors) for stack in cones.stacks]
         self.free = np.arange(cones.linear) < cones.zero
         self.scales = np.where(
             is_touching(slacks[:, : cones.linear]), 1, factors[:, None] ** 2
         ).min(0)
-        self.start = self.scales * rough[: cones.linear] + ROUND * (1 - self.scales)
-        self.starts = [f(rough) + ROUND * f.vectors @ f.vectors.mT for f in self.squeezes]
+        self.start = self.scales * rough[: cones.linear] + thin * (1 - self.scales)
+        self.starts = [f(rough) + thin * f.vectors @ f.vectors.mT for f in self.squeezes]
         self.square = self.start @ self.start + sum((m * m).sum() for m in self.starts)
         self.dense = None
         if sparsity.places is not None:
             a = linear.columns[:, None] * sparsity.dense(program.a).T * linear.rows
             self.dense = a[:, : cones.linear], [stack.matrices(a) for stack in cones.stacks]
 
-    def solve(self, tol: float, deadline: float = np.inf) -> tuple[Vector, float]:
-        """A point of the dual cone that is orthogonal to the best slack, and its residual."""
-        path = [self._at(0 * self.c)]
+    def solve(self, tol: float, budget: int, deadline: float = np.inf) -> tuple[Vector, float]:
+        """A point of the dual cone that is orthogonal to the best slack, and its residual.
+
+        A large system gets `budget` steps of conjugate gradients to start converging.
+        """
+        path, self._budget = [self._at(0 * self.c)], budget
         while path[-1].error > tol and self._has_hope(path):
-            steps = min(
-                int(40 * 1.6 ** len(path)), MAX_CG_STEPS
-            )  # early ones need few, or are lost
+            steps = min(int(40 * 1.6 ** len(path)), MAX_CG_STEPS)  # early ones need few
             point = self._along(path[-1], self._direction(path[-1], steps, deadline))
             if point is None:
                 break
@@ -185,7 +188,8 @@ class Nearest:
         derivatives = [spectrum.derivative() for spectrum in point.spectra]
 
         def times_normal(y: np.ndarray) -> np.ndarray:
-            if time.monotonic() > deadline:
+            self._budget -= point.error > CONVERGING
+            if self._budget < 0 or time.monotonic() > deadline:
                 return np.nan * y
             image = linear.times(y)
             parts = [point.slopes * image[: self.cones.linear], *(d(image) for d in derivatives)]

@@ -73,21 +73,35 @@ def _blurred_positive_part(matrices: Float[Array, "count n n"], sharper: int = 0
     norm = xp.sqrt((square * square).sum(axis=(-2, -1), keepdims=True)) + 1e-18
     even = [xp.eye(size, dtype=matrices.dtype)[None]]
     even.append(2 / norm * square - even[0])
+    twice = 2 * even[1]
     while len(even) <= r:
-        even.append(2 * product(even[1], even[-1]) - even[-2])
+        even.append(product(twice, even[-1]) - even[-2])
 
-    top, *lower = [sum(c * t for c, t in zip(part, even, strict=False)) for part in _series(r)]
+    top, *lower = _combinations(_series(r), even)
     for part in lower:
         top = product(top, even[r]) + part
     return (matrices + xp.sqrt(norm) * top) / 2
 
 
+def _combinations(weights: Float[np.ndarray, "sums terms"], terms: list[Array]) -> Array:
+    """XLA fuses plain sums, and NumPy is faster with one product."""
+    if not isinstance(terms[-1], np.ndarray):
+        return [
+            sum(c * t for c, t in zip(row, terms, strict=True) if c) for row in weights.tolist()
+        ]
+    stack = np.empty((len(terms), *terms[-1].shape), terms[-1].dtype)
+    for k, term in enumerate(terms):
+        stack[k] = term
+    sums = weights.astype(stack.dtype) @ stack.reshape(len(terms), -1)
+    return sums.reshape(-1, *terms[-1].shape)
+
+
 @functools.cache
-def _series(r: int) -> list[list]:
+def _series(r: int) -> Float[np.ndarray, "r r+1"]:
     """The coefficients of each power of T(2 r), the highest first, on T(0), T(2) and so on."""
     k = np.arange(r * r + 1)
     series, parts = Chebyshev(np.where(k, 4, 2) / np.pi * (-1.0) ** k / (1 - 4 * k * k)), []
     for _ in range(r - 1):
         series, remainder = divmod(series, Chebyshev.basis(r))
-        parts.append(remainder.coef.tolist())
-    return [series.coef.tolist(), *reversed(parts)]
+        parts.append([*remainder.coef, 0])
+    return np.array([series.coef, *reversed(parts)])

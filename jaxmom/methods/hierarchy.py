@@ -157,7 +157,7 @@ class Level:
         run, instance = self.bounding.run, self.instance
         for rough in shortcut.sketches():
             if shortcut.is_large or self.standing.value == np.inf:
-                self.incumbent.search(self._starts(rough.y[0]), shortcut.attempts)
+                self.incumbent.search(self._starts(rough.y[0]), 1)
             # Blurred moments cost more than the best ones, so less means a loose relaxation.
             value = instance.offset + instance.scale * (instance.program.c @ rough.y[0] + 0.01)
             is_hopeful = value[0] > self.standing.value or not shortcut.is_large
@@ -178,7 +178,9 @@ class Level:
             return False
         found = shortcut.complete(frame.to_u(incumbent.points[0]), rough)
         if found is None and insist:
-            incumbent.search_other_basins(self._starts(rough.y[0]), 4)
+            # A large relaxation can afford many descents, and needs them, as its samples are noisy.
+            search = incumbent.search if shortcut.is_large else incumbent.search_other_basins
+            search(self._starts(rough.y[0]), 2 + 2 * shortcut.attempts)
             points, gaps = incumbent.rivals()
             gaps, deadline = gaps / self.instance.scale, self.bounding.run.effort.deadline
             found = shortcut.nearest(frame.to_u(points), gaps, rough, deadline)

@@ -73,7 +73,7 @@ class Incumbent:
                 self._rein_in(start, x)
 
     def search_other_basins(self, starts: Float[np.ndarray, "count n"], tries: int) -> None:
-        """Refine starts that a ridge parts from all known minima, for as long as that finds more."""
+        """Refine starts that a ridge parts from all known minima, while that finds new ones."""
         landscape = self.landscape
         for _ in range(tries):
             known, starts = self.rivals()[0], landscape.snap(starts)

@@ -18,8 +18,13 @@ from jaxmom.extract.completion import atom, completed, first_metric
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.template import Instance
 
-SHARPER = (0, 2)  # a sketch that is no sharper than the last would only repeat it
+SHARPER = (0, 2, 5)  # a sketch that is no sharper than the last would only repeat it
 ACCURACY = 1e-10  # of the dual residual
+BUDGETS = (
+    300,
+    600,
+    12_000,
+)  # for `Nearest` after each; the first two cost about one sketch
 STEPS = 60  # of conjugate gradients
 
 
@@ -56,5 +61,5 @@ class Shortcut:
         """The same for the first of some local minimizers, with ten times the work and reach."""
         y, s = atom(self.layout, self.program, u, self.has_fractions)
         method = Nearest(self.layout.sparsity, self.program, self.linear, s, gaps, rough.z[0])
-        z, error = method.solve(ACCURACY, deadline)
+        z, error = method.solve(ACCURACY, BUDGETS[self.attempts - 1], deadline)
         return Iterate(y[:1], s[:1], z[None], rough.tau) if error < 100 * ACCURACY else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxmom.relax.formulation import Recipe, least_order
 from jaxmom.relax.presolve import Presolved
 from jaxmom.relax.sparsity import Cliques, Scope
 from jaxmom.relax.system import Box, System
+from jaxmom.relax.table import ByKey
 
 SMALL_BLOCK = 40  # a dense moment matrix up to this size is too cheap to be worth weakening
 SPARSE_GAIN = 4.0  # how many times cheaper a sparse relaxation must be
@@ -25,9 +27,15 @@ def choose_cliques(
     if sparse is False or (sparse is None and not tighten and system.fractions == 1):
         return Cliques.dense(system.n)
     named = [] if sparse in (None, True) else _named(presolved, sparse)  # type: ignore[arg-type]
-    cliques = Cliques.chordal(system.n, [*_coupled(system), *named])
     if sparse is not None:
-        return cliques
+        return Cliques.chordal(system.n, [*_coupled(system), *named])
+    return _by_cost(ByKey(system, system.structure()))
+
+
+@functools.lru_cache(maxsize=16)
+def _by_cost(shape: ByKey) -> Cliques:
+    system = shape.item
+    cliques = Cliques.chordal(system.n, _coupled(system))
     order = least_order(system)
     dense, *blocks = (mono.basis_size(n, 0, order) for n in (system.n, *map(len, cliques.members)))
     work = max(sum(size**3 for size in blocks), system.fractions * max(blocks) ** 3)

@@ -250,6 +250,8 @@ class Statement:
 
 
 def least_order(system: System) -> int:
+    if not system.two_valued.any():
+        return max(1, (int(system.table.degrees().max()) + 1) // 2)
     reduced = mono.factored(system.table.monomials)
     powers = np.where(np.append(system.two_valued, False)[reduced[0]], 1, reduced[1])
     return max(1, (int(powers.sum(axis=1).max(initial=0)) + 1) // 2)

@@ -5,6 +5,7 @@ Everything is rounded outward, works on batches of boxes, and can be traced.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -88,6 +89,7 @@ class Propagator(Record):
     ulps: Float[Array, " polynomials"]
 
     @staticmethod
+    @functools.lru_cache(maxsize=8)
     def of(table: Table, n: int) -> Propagator:
         variables, powers = mono.factored(table.monomials)
         pure = np.count_nonzero(powers, axis=1) == 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
+from operator import imul
 from typing import Any
 
 import equinox as eqx
@@ -40,9 +41,29 @@ class Table(Record):
     def evaluate(
         self, coefficients: Float[Array, "... terms"], x: Float[Array, "... n"]
     ) -> Float[Array, "... count"]:
-        return self.by_owner.sum(coefficients * monomial_values(x, self.monomials))
+        if namespace(coefficients, x, self.monomials) is not np:
+            return self.by_owner.sum(coefficients * monomial_values(x, self.monomials))
+        factors, used, starts = self._for_host
+        padded = np.empty((*x.shape[:-1], x.shape[-1] + 1), x.dtype)
+        padded[..., :-1], padded[..., -1] = x, 1
+        if x.ndim == 1:
+            terms = coefficients * np.multiply.reduce(padded.take(factors))
+        else:  # all factors at once would not fit in the cache
+            terms = coefficients * functools.reduce(imul, (padded.take(k, -1) for k in factors))
+        sums = np.zeros((*terms.shape[:-1], self.count), terms.dtype)
+        sums[..., used] = np.add.reduceat(terms, starts, axis=-1)
+        return sums
+
+    @functools.cached_property
+    def _for_host(self) -> tuple[np.ndarray, ...]:
+        """The factors by column, the polynomials that have terms, and where those start."""
+        return self.monomials.T.astype(np.intp, "C"), *np.unique(self.owner, return_index=True)
 
     def degrees(self) -> Int[np.ndarray, " count"]:
+        return self._degrees.copy()
+
+    @functools.cached_property
+    def _degrees(self) -> Int[np.ndarray, " count"]:
         degrees = np.zeros(self.count, int)
         np.maximum.at(degrees, self.owner, mono.degrees(self.monomials))
         return degrees
@@ -167,18 +188,26 @@ def tabulate(
         return reciprocals.setdefault(symbol, sum(sizes) + len(reciprocals))
 
     terms = [polynomial.terms for polynomial in polynomials]
-    owner_of = np.repeat(np.arange(len(terms)), [len(own) for own in terms])
-    weights = [weight for own in terms for weight in own.values()]
-    lengths = np.array([len(monomial) for own in terms for monomial in own], int)
+    weights = np.array([weight for own in terms for weight in own.values()], float)
+    lengths = [len(monomial) for own in terms for monomial in own]
     # A variable stands as its index, and a parameter as -2 less its slot.
     symbols = (symbol for own in terms for monomial in own for symbol in monomial)
     codes = [-2 - slot(s) if (k := index.get(s)) is None else k for s in symbols]
-    factors = np.full((len(lengths), lengths.max(initial=1)), -1, np.int32)
-    factors[ragged_range(lengths)] = codes
+    table, inner, order = _tables(tuple(map(len, terms)), tuple(lengths), tuple(codes))
+    names = tuple(parameters) if min(codes, default=0) < 0 else ()
+    return table, Coefficients(inner, weights[order], names, tuple(reciprocals))
+
+
+@functools.lru_cache(maxsize=16)
+def _tables(
+    counts: tuple[int, ...], lengths: tuple[int, ...], codes: tuple[int, ...]
+) -> tuple[Table, Table, Int[np.ndarray, " entries"]]:
+    """Problems of one shape get the very same tables, and so share all that is cached on them."""
+    owner_of = np.repeat(np.arange(len(counts)), counts)
+    factors = np.full((len(lengths), max(1, max(lengths, default=1))), -1, np.int32)
+    factors[ragged_range(np.array(lengths, int))] = codes
     monomials, in_parameters = (mono.canonical(np.maximum(f, -1)) for f in (factors, -2 - factors))
     first, term = mono.distinct(owner_of, monomials)
     order = np.argsort(term, kind="stable")
     inner = Table.of(len(first), term[order], in_parameters[order])
-    names = tuple(parameters) if (in_parameters >= 0).any() else ()
-    coefficients = Coefficients(inner, np.array(weights, float)[order], names, tuple(reciprocals))
-    return Table.of(len(polynomials), owner_of[first], monomials[first]), coefficients
+    return Table.of(len(counts), owner_of[first], monomials[first]), inner, order
