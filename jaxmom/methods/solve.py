@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmom.admm import blas
 from jaxmom.admm.drive import Effort
 from jaxmom.errors import InputError
 from jaxmom.methods.progress import progress_line
@@ -123,7 +124,7 @@ def solve_problem(problem: Problem, settings: Settings, effort: Effort) -> Resul
     with progress_line(settings.progress) as show:
         search = Search(presolved, settings, effort, lambda s: show(lambda: describe(s)))
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), blas.for_size(presolved.system.n):
                 search.run()
         except np.linalg.LinAlgError as error:
             search.obstacle = f"The linear algebra failed: {error}. Try bounds on the variables."

@@ -24,7 +24,10 @@ class Interval(NamedTuple):
 
     def times(self, other: Interval) -> Interval:
         xp = namespace(self.low, other.low)
-        a, b, c, d = (xp.where((x == 0) | (y == 0), 0, x * y) for x in self for y in other)
+        if xp is np and np.isfinite(self.high - self.low + (other.high - other.low)).all():
+            a, b, c, d = (x * y for x in self for y in other)
+        else:  # 0 times infinity is 0
+            a, b, c, d = (xp.where((x == 0) | (y == 0), 0, x * y) for x in self for y in other)
         low = xp.minimum(xp.minimum(a, b), xp.minimum(c, d))
         return Interval(low, xp.maximum(xp.maximum(a, b), xp.maximum(c, d)))
 
