@@ -19,7 +19,7 @@ def fused(function, *arguments):
         return jax.tree.map(np.asarray, program(*arguments)), program.as_text()
 
 
-@pytest.mark.parametrize("size", [2, 9, 40])
+@pytest.mark.parametrize("size", [2, 9, 40, 135])
 def test_factorizations_run_without_lapack(size):
     rng = np.random.default_rng(size)
     half, solution = rng.normal(size=(size, 2 * size)), rng.normal(size=size)

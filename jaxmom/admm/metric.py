@@ -19,7 +19,6 @@ WEIGHT_GAIN = 0.3  # the share of a line's imbalance that one round corrects
 PENALTY_GAIN = 0.7
 PATIENCE = 30.0  # rounds after which the gains have halved; the metric must settle in the end
 NOISE = 0.03  # a line's residual counts as no less than this times the mean
-MAX_FUSED_COLUMNS = 72  # beyond, LAPACK factors faster than fused code
 
 
 class Metric(Record):
@@ -41,8 +40,7 @@ class Metric(Record):
             weights = equilibrate(sparsity, a) * namespace(a).exp(self.lines)
             return LeastSquares.of(sparsity, a, sparsity.cones.congruence(weights))
 
-        is_small = sparsity.columns <= MAX_FUSED_COLUMNS and sparsity.places is not None
-        return fusible(factor)() if is_small else factor()
+        return factor() if sparsity.places is None else fusible(factor)()
 
     def adapted(self, sparsity: Sparsity, primal: Array, dual: Array, s: Array, z: Array) -> Metric:
         """The metric after a round that ended at `s` and `z`, with these weighted residuals.

@@ -20,7 +20,6 @@ from jaxmom.arrays.fusion import is_fused
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 MIN_LIBRARY_PRODUCT = 8
-MAX_FUSED_PRODUCT = 24**3  # beyond, XLA writes a loop that is three times slower than row by row
 
 
 def exact_products(function: Function) -> Function:
@@ -36,8 +35,8 @@ def exact_products(function: Function) -> Function:
 
 def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
     """`a @ b`. XLA calls a library for each small pair, which is slower than a plain loop."""
-    if is_fused() and a.ndim == 2 and a.size * b.shape[1] > MAX_FUSED_PRODUCT:
-        return jax.lax.map(lambda row: row @ b, a)
+    if is_fused() and a.ndim == b.ndim == 2 and a.size and b.size:
+        return loops.product(a, b)
     if isinstance(a, np.ndarray) or is_fused() or a.shape[-1] >= MIN_LIBRARY_PRODUCT:
         return a @ b
     return sum(a[..., :, k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1]))

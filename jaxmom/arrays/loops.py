@@ -1,4 +1,4 @@
-"""Cholesky's method for one small matrix as plain loops, for code that cannot call LAPACK."""
+"""Products and Cholesky's method for one small matrix, in code that cannot call a library."""
 
 from __future__ import annotations
 
@@ -8,15 +8,34 @@ from jaxtyping import Float
 
 from jaxmom.arrays.base import Array, with_row
 
+TILE = 32, 128, 128  # the sizes of a product beyond which XLA writes a loop that is far slower
+PANEL = 24  # rows that are reduced one by one
+
+
+def product(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    rows, addends, columns = map(_even_parts, (*a.shape, b.shape[1]), TILE)
+    return jnp.block([[sum(a[i, k] @ b[k, j] for k in addends) for j in columns] for i in rows])
+
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower factor. Its last entry is NaN if the matrix is not positive definite."""
-    return _reduced(matrix).T
+    if len(matrix) <= PANEL:
+        return _reduced(matrix).T
+    h = _even_parts(len(matrix), PANEL)[0].stop
+    panel = _reduced(matrix[:h]).T
+    rest = cholesky(matrix[h:, h:] - product(panel[h:], panel[h:].T))
+    return jnp.hstack([panel, jnp.pad(rest, ((h, 0), (0, 0)))])
 
 
 def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    n = len(matrix)
-    return _reduced(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[:, n:]
+    if (n := len(matrix)) <= PANEL:
+        return _reduced(jnp.hstack([matrix, jnp.eye(n, dtype=matrix.dtype)]))[:, n:]
+    h = n // 2
+    first = inverse_factor(matrix[:h, :h])
+    panel = product(matrix[h:, :h], first.T)
+    second = inverse_factor(matrix[h:, h:] - product(panel, panel.T))
+    corner = -product(second, product(panel, first))
+    return jnp.vstack([jnp.pad(first, ((0, 0), (0, n - h))), jnp.hstack([corner, second])])
 
 
 def solve_factored(lower: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -41,6 +60,11 @@ def _reduced(table: Float[Array, "n m"]) -> Float[Array, "n m"]:
         return with_row(done, k, jnp.where(columns >= k, row, 0) / jnp.sqrt(_at(row, k)))
 
     return jax.lax.fori_loop(0, len(table), step, jnp.zeros_like(table))
+
+
+def _even_parts(length: int, most: int) -> list[slice]:
+    step = -(-length // -(-length // most))
+    return [slice(first, first + step) for first in range(0, length, step)]
 
 
 def _at(array: Array, k: Array, axis: int = 0) -> Array:
