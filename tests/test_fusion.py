@@ -44,6 +44,13 @@ def test_an_argument_that_simplifies_away_does_not_abort_the_process():
     assert fused(step, np.full(2, 4.0), np.ones(2), np.ones(0))[0].tolist() == [2, 2]
 
 
+def test_a_constant_argument_does_not_abort_it_either():
+    index = jnp.array([[2, -1], [0, 1]])
+    step = fusible(lambda a: arrays.stored(arrays.take(a, index)))
+    found = fused(lambda rows: jax.lax.map(step, rows), np.arange(6.0).reshape(2, 3))[0]
+    assert found.tolist() == [[[2, 0], [0, 1]], [[5, 0], [3, 4]]]
+
+
 def test_nothing_is_marked_under_a_users_jit():
     step = fusible(lambda a: jnp.sqrt(a) + 1)
     assert "xla_cpu_small_call" in fused(step, np.ones(2, np.float32))[1]

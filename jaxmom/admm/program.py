@@ -67,7 +67,7 @@ class Sparsity(Record):
         factored = (forming + columns**3 / 30) / 25 + columns**2 / 4
         is_factored = factored < 45 * (len(row) + 1000) and min(pairs, dense) <= MAX_FORMED
         is_sparse = (1 if dense > 10_000 else 3) * pairs < dense
-        by_pairs = is_factored and dense > 2000 and is_sparse and pairs < MAX_FORMED
+        by_pairs = is_factored and dense > 3000 and is_sparse and pairs < MAX_FORMED
         places = np.full((cones.rows, columns), -1, np.int32) if dense <= MAX_SMALL else None
         if places is not None:
             places[row, column] = np.arange(len(row))

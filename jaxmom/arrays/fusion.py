@@ -71,11 +71,12 @@ def _as_one_routine(step: Callable[[], Any]) -> Any:
             for k, a in enumerate(traced.consts)
         ]
         outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
-        # XLA aborts on a routine with an unused argument, and its simplifier may leave some.
         uses = [jax.lax.slice(a, (0,) * a.ndim, (1,) * a.ndim) for a in passed.values()]
         return outputs, sum(jax.lax.reshape(a, ()).astype(jnp.float32) for a in uses)
 
+    # XLA aborts on a routine with an unused argument, so a witness reads them all. One barrier
+    # keeps XLA from copying a constant argument in, and the others keep JAX from dropping it.
     marked = xla_metadata_call(routine, xla_cpu_small_call="true", inlineable="false")
-    outputs, witness = marked(passed)
-    tied = [jax.lax.optimization_barrier((a, witness))[0] for a in outputs]  # or JAX would drop it
+    outputs, witness = marked(jax.lax.optimization_barrier(passed))
+    tied = [jax.lax.optimization_barrier((output, witness))[0] for output in outputs]
     return jax.tree.unflatten(jax.tree.structure(shapes), tied)
