@@ -1,5 +1,7 @@
 """Steps that XLA compiles to one routine give what they give otherwise."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,11 +46,14 @@ def test_an_argument_that_simplifies_away_does_not_abort_the_process():
     assert fused(step, np.full(2, 4.0), np.ones(2), np.ones(0))[0].tolist() == [2, 2]
 
 
-def test_a_constant_argument_does_not_abort_it_either():
-    index = jnp.array([[2, -1], [0, 1]])
-    step = fusible(lambda a: arrays.stored(arrays.take(a, index)))
-    found = fused(lambda rows: jax.lax.map(step, rows), np.arange(6.0).reshape(2, 3))[0]
-    assert found.tolist() == [[[2, 0], [0, 1]], [[5, 0], [3, 4]]]
+def test_a_constant_argument_stays_in_use():
+    rows, places = np.arange(60.0).reshape(20, 3), np.arange(200).reshape(10, 20) % 4 - 1
+    index = jnp.array(places)
+    step = fusible(lambda a: arrays.take(a, index))
+    found, text = fused(lambda rows: jax.lax.map(step, rows), rows)
+    np.testing.assert_array_equal(found, np.where(places < 0, 0, rows[:, places]))
+    (name,) = re.findall(r"(%Arg\S+) = s32\[10,20\]\S* parameter", text)
+    assert text.count(name) > 1
 
 
 def test_nothing_is_marked_under_a_users_jit():

@@ -23,6 +23,7 @@ from jaxmom.arrays import (
     Record,
     fusible,
     gather,
+    is_fused,
     monomial_values,
     namespace,
     select,
@@ -196,8 +197,9 @@ class Rounds(Record):
         layout, instance = self.relaxation.template.layout, self.case.instance
         u, has_fractions = instance.frame.to_u(best.point), self.relaxation.system.fractions > 1
         is_easy = layout.sparsity.is_factored and len(instance.c_error) == 1
-        # A factor of A that all instances share makes a few steps cheaper than a factor for each.
-        steps, factors = 12 if is_easy else 50, not is_easy or self.relaxation.shared is None
+        # A few steps beat a factor for each instance, unless they are many small products.
+        is_cheap = is_easy and (is_fused() or self.relaxation.shared is not None)
+        steps, factors = 12 if is_easy else 50, not is_cheap
         arguments = layout, instance.program, linear, u, rough
         return completed(
             *arguments, has_fractions=has_fractions, tol=tol, steps=steps, factors=factors
