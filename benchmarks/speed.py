@@ -20,7 +20,7 @@ PEERS = "scs", "clarabel", "sdpa", "moreau"
 
 def batch_rows(_):
     print(f"\n{'Batches, microseconds each':38}{'rows':>7}{'certified':>10}{'first s':>8}", end="")
-    print("".join(f"{name:>10}" for name in ("jaxmom", *PEERS, "ratio", "distance")))
+    print("".join(f"{name:>10}" for name in ("jaxmom", *PEERS, "ratio")))
     cases = [(families.quartics(n), 20_000) for n in (3, 4, 5)]
     cases += [(families.cut_quartics(3), 10_000), *((families.fractions(n), 5000) for n in (2, 3))]
     for family, rows in cases:
@@ -30,8 +30,9 @@ def batch_rows(_):
         times = [ours.seconds, *(theirs[p].seconds if p in theirs else np.nan for p in PEERS)]
         print(f"{family.name:38}{rows:7}{batch.certified.mean():10.1%}{first:8.1f}", end="")
         print("".join(f"{1e6 * seconds:10.0f}" for seconds in times), end="")
-        distance = batches.disagreement(best, batch.bound)
-        print(f"{best.seconds / ours.seconds:10.1f}{distance:10.0e}", flush=True)
+        print(f"{best.seconds / ours.seconds:10.1f}\n{'  distance':73}", end="")
+        distances = {p: batches.disagreement(timing, batch.bound) for p, timing in theirs.items()}
+        print("".join(f"{distances.get(p, np.nan):10.0e}" for p in PEERS), flush=True)
         yield family.name, "the fastest peer", best.seconds / ours.seconds
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import io
 import json
 import sys
@@ -43,6 +44,7 @@ plain_option = click.option("--plain", is_flag=True, help="Add nothing to the re
 @click.version_option(package_name="jaxmom")
 def main() -> None:
     """Global polynomial optimization by the moment-SOS hierarchy."""
+    gc.set_threshold(100_000)  # or a tenth of a short run goes to looking over JAX's modules
     # A pipe on Windows has a code page without Greek letters, and a name must not cost a result.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -6,8 +6,6 @@ from problems import same_points
 
 import jaxmom as jm
 
-pytestmark = pytest.mark.usefixtures("no_compiling")
-
 TWO_FRACTIONS = "min (1 + x + x^2)/(1 + x^2) + (1 + x^2)/(1 + 2*x^2)"
 
 

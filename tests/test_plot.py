@@ -11,7 +11,7 @@ from jaxmom.methods.result import Stage
 from jaxmom.plot import canvas
 
 matplotlib = pytest.importorskip("matplotlib")
-pytestmark = [pytest.mark.usefixtures("no_compiling"), pytest.mark.filterwarnings("error")]
+pytestmark = pytest.mark.filterwarnings("error")
 
 DISC = "minimize x*y; x^2 + y^2 <= 1"
 TRIANGLE = "min -(x-1)^2 - (x-y)^2 - (y-3)^2; (x-1)^2 <= 1; (x-y)^2 <= 1; (y-3)^2 <= 1"

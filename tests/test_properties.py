@@ -63,7 +63,7 @@ def test_a_solver_that_is_stopped_early_gives_a_valid_bound(monkeypatch, seed, i
 
 @examples(25)
 @given(seeds, st.booleans())
-def test_the_optimum_survives_a_change_of_variables(no_compiling, seed, fractions):
+def test_the_optimum_survives_a_change_of_variables(seed, fractions):
     x, names = jm.variables("x", 2), jm.variables("z a")
     original = jm.Problem(**random_problem(np.random.default_rng(seed), x, fractions))
     rng = np.random.default_rng(seed + 1)
@@ -82,7 +82,7 @@ def test_the_optimum_survives_a_change_of_variables(no_compiling, seed, fraction
 
 @examples(25)
 @given(seeds)
-def test_discrete_problems_agree_with_enumeration(no_compiling, monkeypatch, seed):
+def test_discrete_problems_agree_with_enumeration(monkeypatch, seed):
     monkeypatch.setattr(search, "CHEAP", 0)  # branch at once
     rng = np.random.default_rng(seed)
     b, s = jm.variables("b", 2, kind="binary"), jm.variables("s", 2, kind="spin")
@@ -99,7 +99,7 @@ def test_discrete_problems_agree_with_enumeration(no_compiling, monkeypatch, see
 
 @examples(20)
 @given(seeds)
-def test_mixed_problems_agree_with_a_grid(no_compiling, monkeypatch, seed):
+def test_mixed_problems_agree_with_a_grid(monkeypatch, seed):
     monkeypatch.setattr(search, "CHEAP", 0)
     rng = np.random.default_rng(seed)
     k, x = jm.variables("k", kind="integer"), jm.variables("x", 2)

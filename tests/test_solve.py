@@ -146,7 +146,7 @@ def hard_cut():
     return jm.max_cut(1.0 * (edges + edges.T))
 
 
-def test_a_time_limit_leaves_a_bound_and_a_point(no_compiling):
+def test_a_time_limit_leaves_a_bound_and_a_point():
     result = jm.solve(hard_cut(), time_limit=1.5, tighten=False)
     assert result.status == "feasible"
     assert result.value < result.bound < np.inf
@@ -154,8 +154,8 @@ def test_a_time_limit_leaves_a_bound_and_a_point(no_compiling):
 
 
 @pytest.mark.parametrize(("owner", "step"), [(hierarchy.Level, "_is_done"), (tree.Tree, "_try")])
-def test_an_interrupt_leaves_a_bound_and_a_point(no_compiling, monkeypatch, owner, step):
-    calls, original = iter(range(4)), getattr(owner, step)
+def test_an_interrupt_leaves_a_bound_and_a_point(monkeypatch, owner, step):
+    calls, original = iter(range(1)), getattr(owner, step)
 
     def interrupted(*args):
         if next(calls, None) is None:
@@ -169,7 +169,7 @@ def test_an_interrupt_leaves_a_bound_and_a_point(no_compiling, monkeypatch, owne
     assert "interrupted" in result.message
 
 
-def test_progress_goes_to_standard_error(no_compiling, monkeypatch, capsys):
+def test_progress_goes_to_standard_error(monkeypatch, capsys):
     monkeypatch.setattr("jaxmom.methods.progress.DELAY", 0)
     jm.solve(problems.three_minimizers())
     assert capsys.readouterr() == ("", "")
@@ -178,7 +178,7 @@ def test_progress_goes_to_standard_error(no_compiling, monkeypatch, capsys):
     assert "order 1, bound" in output.err and not output.out
 
 
-def test_results_survive_a_file_and_a_pickle(no_compiling, tmp_path):
+def test_results_survive_a_file_and_a_pickle(tmp_path):
     solved = jm.solve(problems.three_minimizers())
     assert pickle.loads(pickle.dumps(solved)).moments.flat
     for result in (solved, jm.solve(jm.parse("x^2 <= -1"))):

@@ -7,8 +7,6 @@ from problems import same_points
 
 import jaxmom as jm
 
-pytestmark = pytest.mark.usefixtures("no_compiling")
-
 
 def solve(text, **options):
     return jm.solve(jm.parse(text.replace("; ", "\n")), **{"time_limit": 60} | options)

@@ -25,7 +25,7 @@ from jaxmom.admm.cones import Stack
 from jaxmom.admm.face import direction, is_touching
 from jaxmom.admm.linear import LeastSquares, conjugate_gradients
 from jaxmom.admm.program import Program, Sparsity
-from jaxmom.arrays import solve_positive
+from jaxmom.arrays import eigh, solve_positive
 
 THIN = 0.03  # times the mean eigenvalue of z: the gap below which a rival needs care
 TIE = 1e-13
@@ -112,8 +112,11 @@ class _Point(NamedTuple):
 
 
 class Nearest:
-    """Args:
-    slacks: Those of the best point and of its rivals, in ascending order of `gaps`.
+    """The problem of one relaxation, in the metric of `linear`.
+
+    Args:
+        slacks: Those of the best point and of its rivals.
+        gaps: How much more each point costs than the best, in ascending order.
     """
 
     def __init__(
@@ -131,13 +134,12 @@ class Nearest:
         factors = np.sqrt(np.where(gaps > TIE, gaps / thin, 0).clip(max=1))
         self.squeezes = [_Squeeze.of(stack, slacks, factors) for stack in cones.stacks]
         self.free = np.arange(cones.linear) < cones.zero
-        self.scales = np.where(
-            is_touching(slacks[:, : cones.linear]), 1, factors[:, None] ** 2
-        ).min(0)
+        is_slack = ~is_touching(slacks[:, : cones.linear])
+        self.scales = np.where(is_slack, factors[:, None] ** 2, 1).min(axis=0)
         self.start = self.scales * rough[: cones.linear] + thin * (1 - self.scales)
         self.starts = [f(rough) + thin * f.vectors @ f.vectors.mT for f in self.squeezes]
         self.square = self.start @ self.start + sum((m * m).sum() for m in self.starts)
-        self.dense = None
+        self.dense, self._budget = None, 0
         if sparsity.places is not None:
             a = linear.columns[:, None] * sparsity.dense(program.a).T * linear.rows
             self.dense = a[:, : cones.linear], [stack.matrices(a) for stack in cones.stacks]
@@ -169,7 +171,7 @@ class Nearest:
         kept = self.free | (x > 0)
         square = (x * kept) @ x
         for squeeze, start in zip(self.squeezes, self.starts, strict=True):
-            values, vectors = np.linalg.eigh(start + squeeze(image))
+            values, vectors = eigh(start + squeeze(image))
             spectra.append(_Spectrum(squeeze, values, squeeze.left(vectors)))
             square += (values.clip(0) ** 2).sum()
         z = np.concatenate([self.scales * kept * x, *(k.projection() for k in spectra)])
