@@ -143,7 +143,7 @@ def test_without_float64_the_multipliers_are_still_in_their_cone(monkeypatch):
 
 @pytest.fixture
 def fresh_shapes(monkeypatch):
-    monkeypatch.setattr(eager, "_shape", functools.cache(lambda *key: eager._Shape()))
+    monkeypatch.setattr(eager, "_shape", functools.cache(eager._shape.__wrapped__))
 
 
 @pytest.mark.parametrize("rounds", ["interpreted", "fused", "mapped"])

@@ -158,9 +158,13 @@ def test_a_name_that_the_output_cannot_encode_is_escaped(tmp_path):
 
 
 def solve_with_cache(tmp_path, **variables):
-    """The relaxation of a triangle's cut is not exact, so no shortcut spares the compilation."""
+    """The relaxation of a triangle's cut is not exact, so it takes the splitting method.
+
+    So short a solve would stay in NumPy, unless compiling were thought to be free.
+    """
     (path := tmp_path / "triangle.pop").write_text("min a*b + b*c + a*c; spin a b c")
-    done = python("-m", "jaxmom", "solve", path, "--json", "--order", "1", "--plain", **variables)
+    program = "import jaxmom.admm.eager as e, jaxmom.cli as c; e.COMPILATION = 0; c.main()"
+    done = python("-c", program, "solve", path, "--json", "--order", "1", "--plain", **variables)
     assert (done.returncode, done.stderr) == (0, "")
     assert strict_json(done.stdout)["bound"] == pytest.approx(-1.5, abs=1e-5)
 

@@ -106,13 +106,13 @@ def iteration_seconds(sparsity: Sparsity) -> float:
 class _Shape:
     """The kernel for programs of one shape, and the seconds that they may lose without it."""
 
+    credit: float
     kernel: jax.stages.Compiled | None = None
-    credit: float = COMPILATION
 
 
 @functools.lru_cache(maxsize=64)
 def _shape(*key: Any) -> _Shape:
-    return _Shape()
+    return _Shape(COMPILATION)
 
 
 @functools.lru_cache(maxsize=4)
