@@ -187,7 +187,7 @@ def test_100_000_quartics_fit_in_2_gb_and_agree_with_clarabel():
         import numpy as np
         import jaxmom as jm
         from families import quartics, row_of
-        from jaxmom.comparison.peers import solve_clarabel
+        from jaxmom.comparison.peers import solve_scs
 
         family = quartics(3)
         table = family.table(100_000, seed=0)
@@ -195,8 +195,8 @@ def test_100_000_quartics_fit_in_2_gb_and_agree_with_clarabel():
         assert batch.certified.mean() >= 0.99
         for k in range(0, 100_000, 500):
             conic = jm.Relaxation(family.problem, 2, parameters=row_of(table, k)).to_conic()
-            value = solve_clarabel(conic, 1e-9, 10).value  # it reaches about 1e-7, relatively
-            assert -1e-7 * max(1, abs(value)) < value - batch.bound[k] < 1e-4
+            answer = solve_scs(conic, 1e-10, 10)
+            assert answer.status == "solved" and -1e-8 < answer.value - batch.bound[k] < 1e-4
         print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     """
     folder = Path(__file__).parents[1] / "benchmarks"

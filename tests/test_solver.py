@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmom as jm
-from jaxmom.comparison.peers import solve_clarabel
+from jaxmom.comparison.peers import solve_clarabel, solve_scs
 from jaxmom.methods.batched.loop import GROUP
 
 x, y = jm.variables("x y")
@@ -85,10 +85,14 @@ def test_256_quartics_on_the_ball_agree_with_clarabel():
     problem = jm.Problem(minimize=objective, subject_to=[v @ v <= 1])
     table = np.random.default_rng(0).normal(size=(256, 69))
     found = jax.device_get(jit(jax.vmap(jm.Solver(problem, order=2)))({"c": table}))
-    conics = (jm.Relaxation(problem, 2, parameters={"c": c}).to_conic() for c in table)
+    conics = [jm.Relaxation(problem, 2, parameters={"c": c}).to_conic() for c in table]
     theirs = np.array([solve_clarabel(conic, 1e-9, 10).value for conic in conics])
     np.testing.assert_allclose(found.bound, theirs, atol=1e-4)
-    assert (found.bound <= theirs + 1e-7).all() and found.certified.mean() >= 0.99
+    # Clarabel may stall some 1e-6 below the optimum, which is too rough to judge a bound by.
+    precise = [solve_scs(conic, 1e-10, 10) for conic in conics]
+    assert {answer.status for answer in precise} == {"solved"}
+    assert (found.bound <= np.array([answer.value for answer in precise]) + 1e-8).all()
+    assert found.certified.mean() >= 0.99
     checks = [problem.check(point, {"c": c}) for point, c in zip(found.x, table, strict=True)]
     assert all(check.feasible for check in checks)
     np.testing.assert_allclose(found.value, [check.value for check in checks], rtol=1e-12)
