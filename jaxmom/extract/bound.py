@@ -41,6 +41,8 @@ from jaxmom.relax.compiler import Layout, MomentMatrices
 from jaxmom.relax.system import Box
 from jaxmom.relax.template import Instance
 
+MAX_MOMENT = 1e6  # larger ones mean that the solution is escaping to infinity
+
 
 class Ellipsoids(Record):
     """Where w' G w is within `slack` of its bound, `abs(w - center) <= sqrt(slack * spread)`."""
@@ -75,6 +77,17 @@ def valid_bound(layout: Layout, instance: Instance, z: Float[Array, "... rows"])
             eigh(gram[..., 1:, 1:]) if gram.shape[-1] > 1 else None for gram, _ in remainder.grams
         ]
         return _valid_bound(layout, instance, z, remainder, spectra)
+
+
+def estimated_bound(
+    layout: Layout, instance: Instance, y: Float[Array, "... columns"], z: Float[Array, "... rows"]
+) -> Float[Array, "..."]:
+    """The objective less what the dual residual is worth at the moments. It proves nothing."""
+    xp, program = namespace(y), instance.program
+    residual = program.c - layout.sparsity.transpose_times(program.a, z)
+    loss = (abs(residual) * xp.maximum(abs(y), 1)).sum(-1)
+    least = xp.minimum((program.c * y).sum(-1), -(program.b * z).sum(-1)) - 2 * loss
+    return xp.where(abs(y).max(-1) <= MAX_MOMENT, instance.offset + instance.scale * least, -np.inf)
 
 
 def proves_infeasible(layout: Layout, instance: Instance, z: Array) -> Bool[Array, "..."]:

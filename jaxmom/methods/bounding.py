@@ -10,14 +10,13 @@ from jaxtyping import Bool, Float
 from jaxmom.admm import Iterate, Program
 from jaxmom.admm.drive import Effort, Report, Run
 from jaxmom.arrays import members_of
-from jaxmom.extract.bound import confine, proves_infeasible, valid_bound
+from jaxmom.extract.bound import confine, estimated_bound, proves_infeasible, valid_bound
 from jaxmom.extract.farkas import has_exact_neighbour
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.system import Box
 from jaxmom.relax.template import Instance
 
 CONVERGED = 1e-8  # the error at which a bound may rest on convergence alone
-MAX_MOMENT = 1e6  # larger ones mean that the solution is escaping to infinity
 
 
 class Bounding:
@@ -83,12 +82,9 @@ class Bounding:
             return abs(self.primal - floor) + self.error * self.instance.scale
 
     def numerical_bound(self) -> Float[np.ndarray, " batch"]:
-        """The dual objective less what its residual is worth at the moments, once converged."""
-        program, (y, z) = self.instance.program, (self.iterate.y, self.iterate.z)
-        residual = program.c - self.layout.sparsity.transpose_times(program.a, z)
-        loss = self.instance.scale * (abs(residual) * np.maximum(abs(y), 1)).sum(axis=-1)
-        trusted = (self.error <= CONVERGED) & (abs(y).max(axis=-1) <= MAX_MOMENT)
-        return np.where(trusted, np.minimum(self.primal, self.dual) - 2 * loss, -np.inf)
+        """The bound that rests on convergence, once there is that."""
+        estimate = estimated_bound(self.layout, self.instance, self.iterate.y, self.iterate.z)
+        return np.where(self.error <= CONVERGED, estimate, -np.inf)
 
     def confined(self, cutoff: float) -> Box:
         """For each relaxation, a box around its feasible points that are at most `cutoff`."""

@@ -29,10 +29,10 @@ from jaxmom.arrays import (
     select,
 )
 from jaxmom.extract import polish
-from jaxmom.extract.bound import valid_bound
+from jaxmom.extract.bound import estimated_bound, valid_bound
 from jaxmom.extract.completion import completed
 from jaxmom.methods.batched.parametric import Case, Parametric
-from jaxmom.methods.bounding import CONVERGED, MAX_MOMENT
+from jaxmom.methods.bounding import CONVERGED
 from jaxmom.model.constraint import FEASIBILITY
 
 
@@ -139,7 +139,8 @@ class Rounds(Record):
         converged = error <= max(CONVERGED, 30 * eps)
         trusted = converged & (instance.frame.radius == np.inf).any() & self.case.is_sound
         trusted &= ~closed(best.value, jnp.maximum(bound, progress.bound), tol)
-        estimate = jnp.where(trusted, self._estimate(iterate, residuals), -np.inf)
+        estimate = estimated_bound(self.relaxation.template.layout, instance, iterate.y, iterate.z)
+        estimate = jnp.where(trusted, estimate, -np.inf)
         proved = jnp.maximum(bound, jnp.where(progress.rigorous, progress.bound, -np.inf))
         bound = jnp.maximum(jnp.maximum(bound, progress.bound), estimate)
 
@@ -222,15 +223,6 @@ class Rounds(Record):
         total = jnp.where(instance.program.c == 0, 0, sizes).sum()
         total += (instance.c_error * instance.mass.high).sum()
         return instance.offset + 2 * (instance.offset_error + instance.scale * (1 + total))
-
-    def _estimate(self, iterate: Iterate, residuals: Residuals) -> Array:
-        """The objective less what the dual residual is worth at the moments."""
-        sparsity, instance = self.relaxation.template.layout.sparsity, self.case.instance
-        residual = instance.program.c - sparsity.transpose_times(instance.program.a, iterate.z)
-        loss = (abs(residual) * jnp.maximum(abs(iterate.y), 1)).sum()
-        least = jnp.minimum(residuals.primal_objective, residuals.dual_objective) - 2 * loss
-        estimate = instance.offset + instance.scale * least
-        return jnp.where(abs(iterate.y).max() <= MAX_MOMENT, estimate, -np.inf)
 
 
 def closed(value: Array, bound: Array, tol: Array) -> Bool[Array, "..."]:
