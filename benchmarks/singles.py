@@ -106,7 +106,8 @@ def repeated(count=40):
     """The median seconds of `jm.solve` on new problems of a shape that it has seen."""
     family, rng = quartics(3), np.random.default_rng(1)
     table = family.table(count, seed=1)
-    camel = next(problem for name, problem, _ in classics() if "camel" in name)
+    named = {name: problem for name, problem, _ in classics()}
+    camel, three = named["six-hump camel"], named["three minimizers"]
     x, y = map(jm.Polynomial.of, camel.symbols)
     tilts = rng.normal(size=(count, 2)) @ np.array([x, y]) / 10
     shapes = {
@@ -114,6 +115,10 @@ def repeated(count=40):
             family.problem.bind(row_of(table, k)) for k in range(count)
         ],
         "a tilted camel": [jm.Problem(minimize=camel.objective + tilt) for tilt in tilts],
+        "three tilted minimizers, which take two orders": [
+            jm.Problem(minimize=three.objective + tilt, subject_to=three.constraints)
+            for tilt in tilts
+        ],
     }
     for name, problems in shapes.items():
         seconds = []
