@@ -181,7 +181,7 @@ def test_bad_input_is_named(arguments, message):
 
 
 @pytest.mark.slow
-def test_100_000_quartics_fit_in_2_gb_and_agree_with_clarabel():
+def test_100_000_quartics_fit_in_2_gb_and_agree_with_scs():
     script = """
         import resource
         import numpy as np
