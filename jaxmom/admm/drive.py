@@ -63,7 +63,7 @@ class Run:
 
     Splitting gets about the time that Newton steps would take, so no program costs much more
     than twice what the better method needs. For small programs the times are estimated from sizes
-    and not measured, which keeps their solves reproducible.
+    and not measured, so the same sequence of solves takes the same steps on a busy machine.
 
     Args:
         width: Pad the batch to this size, so that batches of any size share a compilation.

@@ -18,7 +18,7 @@ from jaxmom.admm.metric import Metric
 from jaxmom.admm.program import Iterate, Program, Residuals, Sparsity
 from jaxmom.arrays import Array, cast, members_of, namespace, repeat_while
 
-COMPILATION = 1.5  # seconds. Like the next it is an estimate, which keeps solves reproducible.
+COMPILATION = 1.5  # seconds. Like the next it is an estimate, so that no clock sways a solve.
 INTERPRETATION = 1.5e-4  # seconds that NumPy's calls add to an iteration
 
 
@@ -122,7 +122,10 @@ def _key(sparsity: Sparsity) -> Any:
     return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-_on_device = functools.lru_cache(maxsize=4)(jax.device_put)
+@functools.lru_cache(maxsize=4)
+def _on_device(sparsity: Sparsity) -> Sparsity:
+    with jax.ensure_compile_time_eval():  # within a user's trace, the cache would keep tracers
+        return jax.device_put(sparsity)
 
 
 def _rounds(sparsity: Sparsity, limits: tuple, state: tuple) -> tuple[Array, Metric, Iterate]:

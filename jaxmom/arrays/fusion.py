@@ -52,10 +52,12 @@ def fusible(function: Function) -> Function:
 
 
 def is_allowed() -> bool:
+    """Whether the program being traced has fused steps, though this may be between two."""
     return _state.value != "off"
 
 
 def is_fused() -> bool:
+    """Whether the code being traced is inside a fused step."""
     return _state.value == "inside"
 
 

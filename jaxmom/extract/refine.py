@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
 import time
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,11 +16,13 @@ from jaxmom.extract.tabu import tabu_search
 
 DIVES = 6  # rounds in which the discrete variables of a mixed problem get fixed
 
+_lock, _filter = threading.Lock(), contextlib.ExitStack()
+_descents = 0  # under way, in all threads
+
 
 def refine(landscape: Landscape, start: Point, deadline: float = np.inf) -> Point:
     """A point near a local minimizer. It may be infeasible: the caller checks it."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), _quiet_clipping():
         x, is_discrete = landscape.snap(start), landscape.system.step > 0
         if not (landscape.free.any() and is_discrete.any() and len(landscape.is_equality)):
             x = tabu_search(landscape, x, deadline) if is_discrete.any() else x
@@ -25,6 +30,27 @@ def refine(landscape: Landscape, start: Point, deadline: float = np.inf) -> Poin
         ends = [_descend(landscape, y, deadline) for y in (x, _dive(landscape, start, deadline))]
         objectives, violations = landscape.assess(np.array(ends))
         return ends[np.lexsort((objectives, np.maximum(violations, FEASIBLE)))[0]]
+
+
+@contextlib.contextmanager
+def _quiet_clipping() -> Iterator[None]:
+    """SLSQP warns when it oversteps a bound by round-off.
+
+    The warning filters belong to the process, so all threads share one change to them.
+    """
+    global _descents
+    with _lock:
+        if not _descents:
+            _filter.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
+        _descents += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _descents -= 1
+            if not _descents:
+                _filter.close()
 
 
 def _dive(landscape: Landscape, start: Point, deadline: float) -> Point:

@@ -20,11 +20,7 @@ from jaxmom.relax.template import Instance
 
 SHARPER = (0, 2, 5)  # a sketch that is no sharper than the last would only repeat it
 ACCURACY = 1e-10  # of the dual residual
-BUDGETS = (
-    300,
-    600,
-    12_000,
-)  # for `Nearest` after each; the first two cost about one sketch
+BUDGETS = (300, 600, 12_000)  # of `Nearest` after each; the first two cost about one sketch
 STEPS = 60  # of conjugate gradients
 
 

@@ -38,7 +38,7 @@ class Mapped:
     ) -> None:
         self.width, self._function, self._dtype = width * len(devices), function, dtype
         self._mesh, self._fused = Mesh(np.array(devices), ("rows",)), fused
-        with jax.enable_x64(dtype == np.float64):
+        with jax.enable_x64(dtype == np.float64), jax.ensure_compile_time_eval():
             self._shared = jax.device_put(shared, NamedSharding(self._mesh, PartitionSpec()))
         self._compiled: jax.stages.Compiled | None = None
         self._compiling = threading.Lock()

@@ -24,6 +24,7 @@ from jaxmom.methods.batched.rounds import Progress, Rounds
 CPU_CALL = 2**13  # rows of the cone in one call; more would spill out of the core's cache
 ACCELERATOR_CALL = 2**19
 LONG = 50  # rows
+STAY, SKETCH, SPLIT = range(3)  # the moves before a look
 
 Row = tuple[Parameters, Progress]
 Turn = tuple[Progress, Program | None]
@@ -38,12 +39,13 @@ class InSequence:
         self.width = self._solve.width
 
     def compile(self, example: Row, count: int, threads: Executor) -> list[Future]:
-        return [threads.submit(self._solve.compile, (np.float64(0), np.int64(0)), example)]
+        return [threads.submit(self._solve.compile, (np.float64(0), np.int32(0)), example)]
 
     def take(self, rows: Row, tol: float, limit: int, threads: Executor) -> Turn:
-        return self._solve((np.float64(tol), np.int64(limit)), rows, threads)
+        return self._solve((np.float64(tol), np.int32(min(limit, 2**31 - 1))), rows, threads)
 
     def look(self, rows: Row, tol: float, threads: Executor) -> Progress:
+        """A turn with no iterations left, which spares a second compilation."""
         return self.take(rows, tol, 0, threads)[0]
 
 
@@ -75,6 +77,7 @@ class Together:
         return [threads.submit(call.compile, common, example) for call, common in calls]
 
     def take(self, rows: Row, tol: float, limit: int, threads: Executor) -> Turn:
+        """A turn is so short that the caller can keep to the limit."""
         table, progress = rows
         old = np.count_nonzero(progress.looks >= self._sketches)
         moved, programs = [], None
@@ -111,7 +114,7 @@ def _solve(relaxation: Parametric, limits: tuple[Array, Array], row: Row) -> Tur
     def turn(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
         _, progress = carry
         in_cone = progress.looks >= relaxation.sketches
-        move = jnp.where(progress.iterations >= limit, 0, jnp.where(in_cone, 2, 1))
+        move = jnp.where(progress.iterations >= limit, STAY, jnp.where(in_cone, SPLIT, SKETCH))
         progress = rounds.look(jax.lax.switch(move, moves, progress), linear, tol, in_cone)
         return ~progress.done & (progress.iterations < limit), progress
 
