@@ -1,6 +1,9 @@
+import functools
 from pathlib import Path
 
 import pytest
+
+from jaxmom.admm import eager
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +13,9 @@ def shared():
     if not folder.is_dir():
         pytest.skip("needs the sample files in ../shared, beside the checkout")
     return folder
+
+
+@pytest.fixture
+def fresh_shapes(monkeypatch):
+    """No shape has been run or compiled, and what the test adds is forgotten after it."""
+    monkeypatch.setattr(eager, "_shape", functools.cache(eager._shape.__wrapped__))

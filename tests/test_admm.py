@@ -1,7 +1,6 @@
 """The splitting method, on programs whose solution is known by construction."""
 
 import dataclasses
-import functools
 import sys
 from pathlib import Path
 
@@ -11,7 +10,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from threadpoolctl import threadpool_limits
 
 import jaxmom as jm
 from jaxmom.admm import (
@@ -19,7 +17,6 @@ from jaxmom.admm import (
     Program,
     Residuals,
     Sparsity,
-    blas,
     compiling,
     eager,
     face,
@@ -141,11 +138,6 @@ def test_without_float64_the_multipliers_are_still_in_their_cone(monkeypatch):
     assert least_eigenvalue(iterate.z) > -1e-13
 
 
-@pytest.fixture
-def fresh_shapes(monkeypatch):
-    monkeypatch.setattr(eager, "_shape", functools.cache(eager._shape.__wrapped__))
-
-
 @pytest.mark.parametrize("rounds", ["interpreted", "fused", "mapped"])
 def test_each_kind_of_rounds_stops_at_the_tolerance(fresh_shapes, monkeypatch, rounds):
     if rounds == "mapped":
@@ -169,18 +161,6 @@ def test_a_shape_is_compiled_once_that_would_have_paid(fresh_shapes, monkeypatch
             Splitting(SPARSITY, batch).advance(25)
         compiled.append(bool(spans))
     assert compiled == [False, False, False, True, False]
-
-
-def test_the_thread_count_of_lapack_is_restored():
-    def counts():
-        return {library.num_threads for library in blas._libraries()}
-
-    with threadpool_limits(2):
-        with blas.for_size(1), blas.for_size(1):
-            with blas.for_size(1000):
-                assert counts() == {2}
-            assert counts() == {1}
-        assert counts() == {2}
 
 
 def test_two_batched_decompositions_in_one_program_do_not_hang():

@@ -30,10 +30,20 @@ def test_threads_solve_side_by_side_and_leave_the_warning_filters_alone():
     assert warnings.filters == filters
 
 
-def test_the_thread_count_of_lapack_is_restored_by_whichever_thread_ends_last():
-    def counts():
-        return {library.num_threads for library in blas._libraries()}
+def counts():
+    return {library.num_threads for library in blas._libraries()}
 
+
+def test_the_thread_count_of_lapack_is_restored():
+    with threadpool_limits(2):
+        with blas.for_size(1), blas.for_size(1):
+            with blas.for_size(1000):
+                assert counts() == {2}
+            assert counts() == {1}
+        assert counts() == {2}
+
+
+def test_the_thread_count_of_lapack_is_restored_by_whichever_thread_ends_last():
     with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
         before, spans = counts(), [(first, blas.for_size(1)), (second, blas.for_size(1))]
         blas._set([2] * len(blas._libraries()))
@@ -50,9 +60,8 @@ def test_the_thread_count_of_lapack_is_restored_by_whichever_thread_ends_last():
             blas._set([max(before)] * len(blas._libraries()))
 
 
-def test_a_solve_during_a_trace_is_a_constant_and_spoils_no_later_one(monkeypatch):
+def test_a_solve_during_a_trace_is_a_constant_and_spoils_no_later_one(fresh_shapes, monkeypatch):
     monkeypatch.setattr(eager, "COMPILATION", 0)
-    eager._shape.cache_clear()
     eager._on_device.cache_clear()
     spins = jm.variables("s", 3, kind="spin")
     triangle = jm.Problem(minimize=spins @ np.roll(spins, 1))
