@@ -9,6 +9,7 @@ import numpy as np
 from jaxmom.certify.rays import Curve
 from jaxmom.engine.effort import Effort
 from jaxmom.extract.curves import find_ray
+from jaxmom.extract.valleys import follow_valleys
 from jaxmom.model import Problem
 from jaxmom.presolve.presolved import presolve
 from jaxmom.relax.system import Box
@@ -47,6 +48,8 @@ class Explorer:
             multistart(self.family, incumbent, box, self.rng)
             far = incumbent.visited[np.argsort(-abs(incumbent.visited).max(axis=1))]
             self.look_for_ray(box, np.vstack([incumbent.points[:1], far]))
+            if not (self.ray or box.finite.all() or self.gap.closes(self.gap.proved)):
+                self._follow_valleys()
         if self.gap.settings.all_solutions and self.gap.closed:
             incumbent.is_isolated(self.rng)
 
@@ -60,6 +63,14 @@ class Explorer:
         self.explore(box)
         search_far_field(self.family, self.gap.incumbent, box, self.rng)
         self.has_looked_far = time.monotonic() < self.effort.deadline
+
+    def _follow_valleys(self) -> None:
+        incumbent, presolved = self.gap.incumbent, self.family.presolved
+        if len(incumbent.points) and self.effort.remaining > 0:
+            start = presolved.restore(incumbent.points[0])
+            for point, ray in follow_valleys(presolved.problem, start):
+                self.ray = self.ray or ray
+                incumbent.offer_written(point)
 
 
 def far_minimizer(problem: Problem, effort: Effort) -> dict[str, float] | None:

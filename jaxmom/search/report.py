@@ -93,7 +93,7 @@ def result_of(search: Search) -> Result:
         value=problem.sign * gap.value + 0.0 if len(points) else np.nan,
         solutions=presolved.restore(points) + 0.0,
         variables=problem.variables,
-        rigorous=bool(gap.rigorous and (bound > -np.inf or status == "unbounded")),
+        rigorous=bool(gap.rigorous and bound > -np.inf) or status == "unbounded",
         order=order,
         seconds=search.effort.seconds,
         message=message,
