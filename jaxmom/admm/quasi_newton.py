@@ -1,4 +1,4 @@
-"""A fixed number of preconditioned L-BFGS steps, in NumPy or traced.
+"""Preconditioned L-BFGS steps, in NumPy or traced.
 
 They use gradients alone. In float32 the changes of a function drown in its round-off long before
 those of its gradient do.
@@ -8,6 +8,7 @@ Reference: Nocedal and Wright, "Numerical Optimization", 2006, section 7.2.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,35 +29,48 @@ class Sample(NamedTuple):
     extra: Any
 
 
+class Descent(NamedTuple):
+    """The last sample, and the latest moves with their changes of the gradient."""
+
+    here: Sample
+    pairs: list[tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, ""]]]
+    scale: Float[Array, ""]
+
+    @staticmethod
+    def at(here: Sample, memory: int = MEMORY, first_step: float = FIRST_STEP) -> Descent:
+        still, zero = 0 * here.x, namespace(here.x).zeros((), here.x.dtype)
+        return Descent(here, [(still, still, zero)] * memory, zero + first_step)
+
+
 def descend(
     function: Callable[[Array], Sample],
     precondition: Callable[[Array], Array],
     start: Float[Array, " n"],
     steps: int,
 ) -> Sample:
-    xp = namespace(start)
+    first = Descent.at(function(start))
+    return repeat(steps, functools.partial(step, function, precondition), first).here
 
-    def step(carry: tuple) -> tuple:
-        here, pairs, scale = carry
-        direction, weights = -here.gradient, []
-        for move, change, inverse in pairs:
-            weights.append(inverse * (move @ direction))
-            direction = direction - weights[-1] * change
-        direction = scale * precondition(direction)
-        for (move, change, inverse), weight in zip(pairs[::-1], weights[::-1], strict=True):
-            direction = direction + (weight - inverse * (change @ direction)) * move
 
-        there = _along(function, here, direction)
-        move, change = there.x - here.x, there.gradient - here.gradient
-        curvature = move @ change
-        is_convex = curvature > 0  # any other pair has no weight
-        inverse = is_convex / xp.where(is_convex, curvature, 1)
-        scale = xp.where(is_convex, curvature / (change @ precondition(change)), scale)
-        return there, [(move, change, inverse), *pairs[:-1]], scale
+def step(
+    function: Callable[[Array], Sample], precondition: Callable[[Array], Array], state: Descent
+) -> Descent:
+    xp, (here, pairs, scale) = namespace(state.here.x), state
+    direction, weights = -here.gradient, []
+    for move, change, inverse in pairs:
+        weights.append(inverse * (move @ direction))
+        direction -= weights[-1] * change
+    direction = scale * precondition(direction)
+    for (move, change, inverse), weight in zip(pairs[::-1], weights[::-1], strict=True):
+        direction += (weight - inverse * (change @ direction)) * move
 
-    zero = xp.zeros((), start.dtype)
-    first = function(start), [(0 * start, 0 * start, zero)] * MEMORY, zero + FIRST_STEP
-    return repeat(steps, step, first)[0]
+    there = _along(function, here, direction)
+    move, change = there.x - here.x, there.gradient - here.gradient
+    curvature = move @ change
+    is_convex = curvature > 0  # any other pair has no weight
+    inverse = is_convex / xp.where(is_convex, curvature, 1)
+    scale = xp.where(is_convex, curvature / (change @ precondition(change)), scale)
+    return Descent(there, [(move, change, inverse), *pairs[:-1]], scale)
 
 
 def _along(function: Callable[[Array], Sample], here: Sample, direction: Array) -> Sample:

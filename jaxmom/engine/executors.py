@@ -15,7 +15,7 @@ from jaxmom.engine import policy
 from jaxmom.engine.devices import Mapped, device_dtype
 from jaxmom.engine.effort import HOST, Effort
 from jaxmom.engine.loop import Schedule, iterate
-from jaxmom.engine.methods import InteriorPoint, LowRank, Method, Splitting, WarmUp
+from jaxmom.engine.methods import InteriorPoint, Method, Splitting, WarmUp
 from jaxmom.engine.state import Goal, Iteration, Source, State, Structure, Task
 from jaxmom.engine.tuning import TUNING
 
@@ -37,10 +37,7 @@ class Interpreted:
         # Warm-ups, conjugate gradients and the binding of parameters take one instance at a time.
         is_batched = count > 1 and sparsity.is_factored and not isinstance(method, WarmUp)
         size = sparsity.columns // 3 if is_interior else sparsity.cones.largest
-        with (
-            np.errstate(all="ignore"),
-            blas.for_size(size, is_interior or isinstance(method, LowRank)),
-        ):
+        with np.errstate(all="ignore"), blas.for_size(size, method.is_scipys):
             if is_interior or (is_batched and isinstance(source, Structure)):
                 return _turn(schedule, source, steps, rows)
             return each_row(functools.partial(_turn, schedule, source, steps), rows[2].done, rows)

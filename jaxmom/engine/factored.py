@@ -7,6 +7,7 @@ import functools
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -43,13 +44,10 @@ class FactoredRun(Run):
         self, layout: Layout, instance: Instance, goal: Goal, effort: Effort, u: np.ndarray
     ) -> None:
         sparsity, self._program = layout.sparsity, members_of(instance.program, 0)
-        linear = low_rank.linear_step(sparsity, self._program.a)
-        metric = Metric.initial(sparsity, self._program.b)
-        structure = Structure(sparsity, metric, layout, linear)
+        structure = Structure(sparsity, Metric.initial(sparsity, self._program.b), layout)
         task, goal = Task(instance.program, instance), replace(goal, rounds=(2, goal.rounds[1]))
         super().__init__(structure, task, goal, State.cold(structure, None, True), effort)
-        self._keep(Factors.start(sparsity, linear, self._program, self._slack_at(u)))
-        self._aim(np.inf)
+        self._u = u
 
     @staticmethod
     def suits(order: int, sparsity: Sparsity) -> bool:
@@ -57,10 +55,15 @@ class FactoredRun(Run):
         return suits(0) and suits(long_rows(sparsity))  # the count takes a pass
 
     def __iter__(self) -> Iterator[None]:
+        sparsity, program = self.structure.sparsity, self._program
+        linear = low_rank.linear_step(sparsity, program.a)
+        self.source = self.structure = replace(self.structure, linear=linear)
+        self._move(path=Factors.start(sparsity, linear, program, self._slack_at(self._u)))
+        self._aim(np.inf)
         # Float32 is twice as fast, and good for five digits.
         rough_rounds = low_rank.LOOK_EVERY * (3 if self.goal.tol > 3e-5 else 1)
         residuals = collections.deque([np.inf], TUNING.low_rank_patience)
-        splitting = TUNING.patience * policy.iteration_seconds(self.structure.sparsity)
+        splitting = TUNING.patience * policy.iteration_seconds(sparsity)
         while self._is_open:
             self._turn((LowRank(self.rounds < rough_rounds or residuals[-1] > FAR),), 0, 1)
             yield
@@ -71,7 +74,7 @@ class FactoredRun(Run):
                     break
                 if self.goal.rough:  # the driver has other ways to go on
                     self.stop(np.array([True]))
-        self.state = replace(self.state, moving=replace(self.state.moving, path=None))
+        self._move(path=None)
         if self._is_open:
             log.info("method: splitting, since the factors have stalled")
             yield from super().__iter__()
@@ -91,14 +94,14 @@ class FactoredRun(Run):
 
     def restart(self, u: Float[np.ndarray, " n"], value: float) -> None:
         """Go on from a point, and aim at a bound that meets its value."""
-        self._keep(self._factors.at_point(self.structure.sparsity, self._slack_at(u)))
+        self._move(path=self._factors.at_point(self.structure.sparsity, self._slack_at(u)))
         self._aim(value)
 
     def _aim(self, value: float) -> None:
         instance = members_of(self.data.instance, 0)
         slack = self.goal.tol * (max(1, abs(value)) if value < np.inf else 1) / instance.scale
         target = (value - instance.offset) / instance.scale
-        self._keep(replace(self._factors, target=target, slack=slack))
+        self._move(path=replace(self._factors, target=target, slack=slack))
 
     @property
     def _factors(self) -> Factors:
@@ -106,8 +109,9 @@ class FactoredRun(Run):
         assert isinstance(factors, Factors)
         return members_of(factors, 0)
 
-    def _keep(self, factors: Factors) -> None:
-        moving = replace(self.state.moving, path=members_of(factors, None))
+    def _move(self, **fields: Any) -> None:
+        """Change some fields of the one instance's iteration."""
+        moving = replace(self.state.moving, **members_of(fields, None))
         self.state = replace(self.state, moving=moving)
 
     def _slack_at(self, u: Float[np.ndarray, " n"]) -> Float[np.ndarray, " rows"]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from jaxmom.admm import interior, low_rank, splitting, warm_up
+from jaxmom.admm import interior, low_rank, splitting, warm_up, whitened
 from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.path import Path
+from jaxmom.admm.quasi_newton import Descent
 from jaxmom.arrays import Array, namespace, repeat_while
 from jaxmom.certify.far_field import CONVERGED
 from jaxmom.engine.state import Goal, Iteration, Structure, Task
@@ -21,6 +22,7 @@ class Method:
     name = "no method"
     has_points = True  # whether its iterates are worth rounding
     completes = True  # and whether those points are worth a completion
+    is_scipys = False  # whether its heavy work on the host is in SciPy's BLAS
 
     def advance(
         self,
@@ -99,6 +101,7 @@ class InteriorPoint(Method):
 
     name = "interior point"
     has_points = completes = False
+    is_scipys = True
 
     def advance(
         self,
@@ -160,6 +163,7 @@ class LowRank(Method):
 
     name = "low rank"
     has_points = completes = False
+    is_scipys = True
     is_rough: bool = False
 
     def advance(
@@ -174,4 +178,29 @@ class LowRank(Method):
         given = structure.sparsity, linear(), task.program, state.path
         path, iterate, in_cone = low_rank.advance(*given, self.is_rough)
         iterations = state.iterations + low_rank.STEPS
+        return replace(state, iterate=iterate, path=path, iterations=iterations, in_cone=in_cone)
+
+
+@dataclass(frozen=True)
+class Whitened(Method):
+    """A round toward the certificate of the iterate's point. It ends in the cone once it is near."""
+
+    name = "whitened certificate"
+    has_points = completes = False
+    is_scipys = True
+    must_bound: bool = False
+
+    def advance(
+        self,
+        structure: Structure,
+        task: Task,
+        linear: Callable[[], LeastSquares],
+        goal: Goal,
+        state: Iteration,
+    ) -> Iteration:
+        assert structure.whitening is not None and isinstance(state.path, Descent)
+        given = structure.sparsity, task.program, structure.whitening, state.path
+        path, z = whitened.advance(*given, self.must_bound)
+        iterate, iterations = replace(state.iterate, z=z), state.iterations + whitened.STEPS
+        in_cone = namespace(z).isfinite(z).all()
         return replace(state, iterate=iterate, path=path, iterations=iterations, in_cone=in_cone)

@@ -14,6 +14,8 @@ from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.low_rank import Factors
 from jaxmom.admm.metric import Metric
 from jaxmom.admm.path import Path
+from jaxmom.admm.quasi_newton import Descent
+from jaxmom.admm.whitened import Whitening
 from jaxmom.arrays import Array, Record, namespace
 from jaxmom.certify.anchor import Anchor
 from jaxmom.certify.far_field import Region
@@ -72,6 +74,7 @@ class Structure(Record):
         classes: Those of a sign symmetry, which make minimizers tie. See `face.complete`.
         anchor: Gives a second bound in float32, from the best point.
         trace_z: Multipliers that bound the trace of the moment matrices, for float32 as well.
+        whitening: The variables in which a certificate for spins is sought, while it is.
         shares_a: Whether the instances differ only in b and c.
         is_thrifty: Whether to try cheap completions first, as a long table should.
     """
@@ -85,6 +88,7 @@ class Structure(Record):
     classes: list[Bool[Array, "count classes size"]] | None = None
     anchor: Anchor | None = None
     trace_z: Float[Array, " rows"] | None = None
+    whitening: Whitening | None = None
     has_fractions: bool = eqx.field(static=True, default=False)
     shares_a: bool = eqx.field(static=True, default=False)
     is_thrifty: bool = eqx.field(static=True, default=False)
@@ -110,14 +114,14 @@ class Iteration(Record):
     """All that the conic methods keep.
 
     Attributes:
-        path: What the interior-point method or the low-rank one keeps, while it runs.
+        path: What a method other than splitting keeps, while it runs.
         in_cone: Whether z is in its cone to the last digit, so that a bound may use it.
         is_spent: Whether the method can do no more.
     """
 
     iterate: Iterate
     metric: Metric
-    path: Path | Factors | None
+    path: Path | Factors | Descent | None
     iterations: Int[Array, "..."]
     interior_steps: Int[Array, "..."]
     in_cone: Bool[Array, "..."]

@@ -18,6 +18,7 @@ from jaxmom.engine.factored import FactoredRun
 from jaxmom.engine.methods import WarmUp
 from jaxmom.engine.policy import interior_seconds
 from jaxmom.engine.run import Run, relaxation_run
+from jaxmom.engine.spins import SpinRun
 from jaxmom.engine.state import Goal
 from jaxmom.engine.tuning import TUNING
 from jaxmom.extract import atoms
@@ -80,7 +81,8 @@ class Level:
         if is_plain and box.finite.all() and FactoredRun.suits(self.order, sparsity):
             n = family.system.n
             u = np.full(n, n**-0.5) if best is None else draft.frame.to_u(best)
-            self.run: Run = FactoredRun(self.layout, self.instance, goal, effort, u)
+            kind = SpinRun if SpinRun.fits(self.layout, self.instance.program.c[0]) else FactoredRun
+            self.run: Run = kind(self.layout, self.instance, goal, effort, u)
             return
         # Equalities along a chain cost splitting a hundred steps of conjugate gradients each time.
         is_tied = self._cliques > 1 and family.system.is_equality.any() and not sparsity.is_factored
@@ -99,6 +101,9 @@ class Level:
 
     def solve(self, report: Callable[[], None]) -> None:
         run, gap, looked, began = self.run, self.gap, np.inf, self._descents_ahead()
+        if isinstance(run, SpinRun):
+            for point in self.draft.frame.to_x(run.minimizers):
+                self.incumbent.offer(self.incumbent.functions.snap(point))
         self._exchange()
         for _ in run:
             self._exchange()
