@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
-from scipy import linalg
 
 from jaxmom.admm import jacobi
 from jaxmom.arrays import Array, eigh, exact_products, namespace, product
@@ -26,17 +25,6 @@ def positive_part(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     if namespace(matrices) is np or matrices.shape[-1] > jacobi.MAX_SIZE:
         return _by_eigh(matrices)
     return _of_tiny(matrices.reshape(-1, *matrices.shape[-2:])).reshape(matrices.shape)
-
-
-def negative_factor(matrix: Float[Array, "n n"], level: Array) -> Float[Array, "n rank"]:
-    """R R' is the positive part of level * I - matrix. The host finds only the columns not 0."""
-    xp = namespace(matrix, level)
-    if xp is np and np.isfinite(matrix).all():
-        below = -np.inf, level
-        values, vectors = linalg.eigh(matrix.T, subset_by_value=below, check_finite=False)
-    else:
-        values, vectors = eigh(matrix)
-    return vectors * xp.sqrt(xp.maximum(level - values, 0))
 
 
 def by_sign(matrices: Float[Array, "count n n"]) -> Float[Array, "count n n"]:

@@ -32,6 +32,7 @@ from jaxmom.arrays.fusion import fusible, is_fused
 from jaxmom.arrays.linalg import (
     cholesky,
     eigh,
+    eigh_below,
     eigvalsh,
     exact_products,
     inverse_factor,
@@ -52,6 +53,7 @@ __all__ = [
     "cholesky",
     "each_row",
     "eigh",
+    "eigh_below",
     "eigvalsh",
     "exact_products",
     "fusible",

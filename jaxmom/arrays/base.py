@@ -191,6 +191,6 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     """A pytree with its floating-point arrays in `dtype`."""
 
     def convert(leaf: Any) -> Any:
-        return leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf
+        return leaf.astype(dtype, copy=False) if eqx.is_inexact_array(leaf) else leaf
 
     return jax.tree.map(convert, tree)

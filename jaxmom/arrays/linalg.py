@@ -73,6 +73,22 @@ def eigh(matrices: Float[Array, "... n n"]) -> tuple[Float[Array, "... n"], Arra
     return np.where(finite[..., None], values, np.nan), vectors
 
 
+def eigh_below(matrix: Float[Array, "n n"], level: Array) -> tuple[Array, Array]:
+    """As `eigh`, but the host leaves out the eigenvalues from a level on, and may spoil the matrix.
+
+    LAPACK's own drivers for that take inverse iteration, which is slow on close eigenvalues.
+    """
+    if namespace(matrix, level) is jnp or not np.isfinite(matrix).all():
+        return eigh(matrix)
+    reduce, divide, turn = lapack.get_lapack_funcs(["sytrd", "stevd", "ormqr"], [matrix])
+    work = 64 * (len(matrix) + 65)  # enough for their blocked forms
+    reflectors, *tridiagonal, scales, _ = reduce(matrix.T, lower=True, lwork=work, overwrite_a=True)
+    values, vectors, failed = divide(*tridiagonal)
+    vectors = vectors[:, : max(np.count_nonzero(values < level), 1)]
+    vectors[1:] = turn("L", "N", reflectors[1:, :-1], scales, vectors[1:], work)[0]
+    return values[: vectors.shape[1]] * (np.nan if failed else 1), vectors
+
+
 def eigvalsh(matrices: Float[Array, "... n n"]) -> Float[Array, "... n"]:
     if namespace(matrices) is np and matrices.shape[-1] > 1 and np.isfinite(matrices).all():
         return np.linalg.eigvalsh(matrices)

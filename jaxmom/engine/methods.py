@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from jaxmom.admm import interior, low_rank, splitting, warm_up, whitened
+from jaxmom.admm import interior, low_rank, splitting, warm_up
 from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.path import Path
 from jaxmom.admm.quasi_newton import Descent
@@ -13,6 +13,7 @@ from jaxmom.arrays import Array, namespace, repeat_while
 from jaxmom.certify.far_field import CONVERGED
 from jaxmom.engine.state import Goal, Iteration, Structure, Task
 from jaxmom.engine.tuning import TUNING
+from jaxmom.extract import whitened
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,7 @@ class LowRank(Method):
 
 @dataclass(frozen=True)
 class Whitened(Method):
-    """A round toward the certificate of the iterate's point. It ends in the cone once it is near."""
+    """A round toward the certificate of the iterate's point. Few rounds end in the cone."""
 
     name = "whitened certificate"
     has_points = completes = False

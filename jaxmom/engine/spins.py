@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmom.admm import Iterate, whitened
+from jaxmom.admm import Iterate
 from jaxmom.admm.cones import triangle
 from jaxmom.admm.quasi_newton import Descent
-from jaxmom.admm.whitened import Spins, Whitening
 from jaxmom.arrays import blas, members_of
 from jaxmom.engine.effort import Effort
 from jaxmom.engine.executors import Executor
@@ -20,8 +20,10 @@ from jaxmom.engine.factored import FactoredRun
 from jaxmom.engine.methods import Whitened
 from jaxmom.engine.state import Goal, Iteration
 from jaxmom.engine.tuning import TUNING
+from jaxmom.extract import whitened
 from jaxmom.extract.annealing import anneal
 from jaxmom.extract.completion import atom
+from jaxmom.extract.whitened import Spins, Whitening
 from jaxmom.relax import monomials as mono
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.template import Instance
@@ -94,7 +96,9 @@ class SpinRun(FactoredRun):
                 if self._is_open:
                     self._turn((Whitened(not left and rounds > TUNING.whitened_rounds[0]),), 0, 1)
                     yield
-            descent = members_of(self.state.moving.path, 0)
+            path = self.state.moving.path
+            assert isinstance(path, Descent)
+            descent = members_of(path, 0)
             if not (self._is_open and descent.here.extra[0] < distance / 2):
                 break
             share, rounds = share / 2, min(2 * rounds, TUNING.whitened_rounds[1])
@@ -104,7 +108,7 @@ class SpinRun(FactoredRun):
         self.source = self.structure = plain
         self._move(path=None)
 
-    def _threads(self):
+    def _threads(self) -> AbstractContextManager[None]:
         return blas.for_size(self.structure.sparsity.cones.largest, Whitened.is_scipys)
 
     def _charge(self, before: Iteration, after: Iteration, executor: Executor) -> None:

@@ -15,12 +15,12 @@ from jaxmom.admm.low_rank import Factors
 from jaxmom.admm.metric import Metric
 from jaxmom.admm.path import Path
 from jaxmom.admm.quasi_newton import Descent
-from jaxmom.admm.whitened import Whitening
 from jaxmom.arrays import Array, Record, namespace
 from jaxmom.certify.anchor import Anchor
 from jaxmom.certify.far_field import Region
 from jaxmom.engine.tuning import TUNING
 from jaxmom.extract.rounding import Candidate, LocalData, Rounding
+from jaxmom.extract.whitened import Whitening
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.template import Instance
 

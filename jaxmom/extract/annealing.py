@@ -33,7 +33,7 @@ def anneal(form: Float[np.ndarray, "n n"], known: Float[np.ndarray, " n"]) -> La
     """For x' form x, with a symmetric form whose diagonal is zero. No result is above `known`."""
     n, rng = len(form), np.random.default_rng(0)
     rows = (form * n**0.5 / np.linalg.norm(form)).astype(np.float32)
-    x, settled = rng.choice(np.float32([-1, 1]), (n, CHAINS)), []
+    x, settled = rng.choice(np.array([-1, 1], np.float32), (n, CHAINS)), []
     for temperature in TEMPERATURES.tolist():
         chance, before = rng.random(x.shape, np.float32).clip(1e-7), x.copy()
         thresholds = temperature / 4 * np.log(chance / (1 - chance))

@@ -1,6 +1,7 @@
 """One small problem with a known answer for each driver, and devices to solve it on."""
 
 import contextlib
+import re
 from typing import NamedTuple
 from unittest import mock
 
@@ -28,6 +29,19 @@ class Answer(NamedTuple):
     slack: float
     device: str
     is_settled: bool  # it has the status and the point that it should
+
+
+def assert_lowers(key, platform):
+    """With exact products and no callback."""
+    backend = mock.patch.object(jax, "default_backend", lambda: "gpu")
+    with backend, jax.enable_x64(platform == "cuda"):
+        text = devices.traced(*key).lower(lowering_platforms=(platform,)).as_text()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert not [name for name in targets if re.search("callback|lapack", name)]
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b|bf16", text)
+    assert ("f64>" in text) == (platform == "cuda")
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
 def matrices(rows):

@@ -1,18 +1,15 @@
 """Every driver on the host, on the path of a GPU, and on that of a TPU."""
 
 import functools
-import re
-from unittest import mock
 
 import driver_cases
 import jax
 import numpy as np
 import pytest
-from driver_cases import DRIVERS, RAYLEIGH, accelerator, matrices
+from driver_cases import DRIVERS, RAYLEIGH, accelerator, assert_lowers, matrices
 
 import jaxmom as jm
 from jaxmom.comparison.compiling import compilations
-from jaxmom.engine import devices
 
 PLATFORMS = {"cuda": np.float64, "tpu": np.float32}
 QUICK = {("cuda", "solve_batch"), ("cuda", "conic"), ("tpu", "solve"), ("tpu", "value_function")}
@@ -73,15 +70,7 @@ def test_each_program_lowers_with_exact_products_and_no_callback(platform, drive
     _, keys = on_the_path_of(platform, driver)
     assert keys
     for key in keys:
-        backend = mock.patch.object(jax, "default_backend", lambda: "gpu")
-        with backend, jax.enable_x64(platform == "cuda"):
-            text = devices.traced(*key).lower(lowering_platforms=(platform,)).as_text()
-        targets = set(re.findall(r"custom_call @(\w+)", text))
-        assert not [name for name in targets if re.search("callback|lapack", name)]
-        assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)\b|bf16", text)
-        assert ("f64>" in text) == (platform == "cuda")
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert_lowers(key, platform)
 
 
 def test_interior_point_steps_stay_on_the_host_without_float64(no_float64):

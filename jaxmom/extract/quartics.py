@@ -44,7 +44,8 @@ class Quartics(Record):
 
 def packed(matrices: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... products"]:
     """The coefficients of u' M u for symmetric matrices, and for u u' the products themselves."""
-    return matrices[..., *lower_triangle(n := matrices.shape[-1])] * _packing(n)
+    i, j = lower_triangle(n := matrices.shape[-1])
+    return matrices[..., i, j] * _packing(n)
 
 
 def products(points: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "products count"]:

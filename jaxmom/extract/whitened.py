@@ -23,13 +23,23 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
-from jaxmom.admm import quartics, quasi_newton, thin
+from jaxmom.admm import quasi_newton, thin
 from jaxmom.admm.cones import lower_triangle
 from jaxmom.admm.program import Program, Sparsity
-from jaxmom.admm.projection import negative_factor
-from jaxmom.admm.quartics import Quartics
 from jaxmom.admm.quasi_newton import Descent, Sample
-from jaxmom.arrays import Array, Record, cast, exact_products, namespace, repeat, take, when
+from jaxmom.arrays import (
+    Array,
+    Record,
+    cast,
+    eigh_below,
+    exact_products,
+    namespace,
+    repeat,
+    take,
+    when,
+)
+from jaxmom.extract import quartics
+from jaxmom.extract.quartics import Quartics
 
 STEPS = 4  # in a round; a try for the bound costs about three
 MEMORY = 8
@@ -116,8 +126,10 @@ class Whitening(Record):
         stack, n, gram = self.quartics.stack, len(self.basis), state.here.x.astype(np.float32)
         roots = self.single.failures(stack.unpack(gram))[0]
         moments = quartics.second_moments(roots @ roots.T, n)
-        moments *= n / (np.trace(moments) + np.finfo(float).tiny)
-        change = _power(moments + LATER_RIDGE * np.eye(n), LATER_POWER)
+        mean = np.trace(moments) / n  # it is 0 if only the ties fail
+        change = (
+            _power(moments / mean + LATER_RIDGE * np.eye(n), LATER_POWER) if mean else np.eye(n)
+        )
         congruence = quartics.substitution(change).astype(np.float32)
         gram = stack.pack(congruence.T @ stack.unpack(gram) @ congruence)
         return Whitening.of(spins, self.quartics, self.basis @ change, share), gram
@@ -138,15 +150,16 @@ class Whitening(Record):
         image -= face @ (face.T @ image + xp.eye(face.shape[1], dtype=face.dtype)) / 2
         left = xp.concatenate([face, image, -self.close], axis=1)
         right = xp.concatenate([image, face, self.close], axis=1)
-        return negative_factor(gram - left @ right.T, self.margin), on_ties
+        values, vectors = eigh_below(gram - left @ right.T, self.margin)
+        return vectors * xp.sqrt(xp.maximum(self.margin - values, 0)), on_ties
 
     def distance(self, gram: Float[Array, " entries"]) -> Sample:
         """It keeps the distance from the cone, and by how much the least eigenvalue is below 0."""
         xp, stack = namespace(gram, self.ties), self.quartics.stack
         roots, on_ties = self.failures(stack.unpack(gram))
-        left = xp.concatenate([-roots, on_ties, self.ties], axis=1)
-        outside = stack.pack(left @ xp.concatenate([roots, self.ties, on_ties], axis=1).T)
-        deficit = (roots * roots).sum(axis=0).max(initial=0) - self.margin
+        left, right = (xp.concatenate([on_ties, self.ties][::k], axis=1) for k in (1, -1))
+        outside = stack.pack(left @ right.T - roots @ roots.T)
+        deficit = (roots * roots).sum(axis=0).max() - self.margin
         gradient = outside - self.quartics.least(outside)
         return Sample(gram, gradient, (xp.linalg.norm(outside), deficit))
 
