@@ -24,6 +24,7 @@ from jaxmom.arrays import (
     Segments,
     add_rows,
     cast,
+    fusible,
     gather,
     inverse_factor,
     namespace,
@@ -34,6 +35,7 @@ from jaxmom.arrays import (
 )
 
 MAX_CG_STEPS = 200
+MAX_FUSED_INVERSE = 48  # columns; beyond, its code would be a tenth of the whole step
 
 
 class Gathered(Record):
@@ -99,21 +101,33 @@ class LeastSquares(Record):
 
     @staticmethod
     def of(sparsity: Sparsity, a: Array, weights: Float[Array, "... rows"]) -> LeastSquares:
+        weighted = functools.partial(LeastSquares._with_normal, sparsity, a, weights)
+        linear, normal = (weighted if sparsity.places is None else fusible(weighted))()
+        if normal is None:
+            return linear
+        is_small = sparsity.places is not None and sparsity.columns <= MAX_FUSED_INVERSE
+        return replace(linear, inverse=(fusible(_invert) if is_small else _invert)(normal))
+
+    @staticmethod
+    def _with_normal(
+        sparsity: Sparsity, a: Array, weights: Array
+    ) -> tuple[LeastSquares, Array | None]:
+        """One without an inverse, and the matrix to invert, if any."""
         xp = namespace(a, weights)
         a = a * gather(weights := stored(weights), sparsity.row)
         squares = sparsity.by_column.sum(a * a)
         columns = stored(xp.where(squares > 0, squares, 1) ** -0.5)
         a = stored(a * gather(columns, sparsity.column))
 
-        inverse = None
+        normal = None
         if sparsity.is_factored:
             ridge = xp.where(squares > 0, _ridge(a), xp.ones_like(squares))[..., None]
-            inverse = _invert(sparsity.normal(a) + ridge * xp.eye(sparsity.columns, dtype=a.dtype))
+            normal = sparsity.normal(a) + ridge * xp.eye(sparsity.columns, dtype=a.dtype)
         if sparsity.cones.rows * sparsity.columns <= 8 * a.shape[-1] + 2000:
-            return LeastSquares(weights, columns, sparsity.dense(a), inverse)
+            return LeastSquares(weights, columns, sparsity.dense(a), None), normal
         forward = Gathered.of(sparsity.by_row, a, sparsity.column, sparsity.columns)
         backward = Gathered.of(sparsity.by_column, a, sparsity.row, sparsity.cones.rows)
-        return LeastSquares(weights, columns, (forward, backward), inverse)
+        return LeastSquares(weights, columns, (forward, backward), None), normal
 
     def by_woodbury(self, sparsity: Sparsity, a: Float[np.ndarray, " nonzeros"]) -> LeastSquares:
         """One that solves exactly, given few rows with several entries. See `long_rows`."""

@@ -36,11 +36,12 @@ class Metric(Record):
     def linear(self, sparsity: Sparsity, a: Float[Array, "... nonzeros"]) -> LeastSquares:
         """The linear step in this metric."""
 
-        def factor() -> LeastSquares:
-            weights = equilibrate(sparsity, a) * namespace(a).exp(self.lines)
-            return LeastSquares.of(sparsity, a, sparsity.cones.congruence(weights))
+        def weights() -> Array:
+            lines = equilibrate(sparsity, a) * namespace(a).exp(self.lines)
+            return sparsity.cones.congruence(lines)
 
-        return factor() if sparsity.places is None else fusible(factor)()
+        fused = weights if sparsity.places is None else fusible(weights)
+        return LeastSquares.of(sparsity, a, fused())
 
     def adapted(self, sparsity: Sparsity, primal: Array, dual: Array, s: Array, z: Array) -> Metric:
         """The metric after a round that ended at `s` and `z`, with these weighted residuals.

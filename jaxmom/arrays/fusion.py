@@ -67,14 +67,23 @@ def _as_one_routine(step: Callable[[], Any]) -> Any:
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     traced, shapes = jax.make_jaxpr(step, return_shape=True)()
-    passed = {k: a for k, a in enumerate(traced.consts) if isinstance(a, jax.Array) and a.size}
+    jaxpr = traced.jaxpr
+    # What the step only hands on would be copied, so it goes around the routine.
+    given = dict(zip(map(id, jaxpr.constvars), traced.consts, strict=True))
+    made = {id(v): v for v in jaxpr.outvars if not isinstance(given.get(id(v)), jax.Array)}
+    read = {id(v) for equation in jaxpr.eqns for v in equation.invars}
+    passed = {
+        k: a
+        for k, (v, a) in enumerate(given.items())
+        if v in read and isinstance(a, jax.Array) and a.size
+    }
 
     def routine(passed: dict[int, Any]) -> tuple[list, Any]:
         inputs = [
             passed[k] if k in passed else a if a.size else jnp.zeros(a.shape, a.dtype)
             for k, a in enumerate(traced.consts)
         ]
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        outputs = jax.core.eval_jaxpr(jaxpr.replace(outvars=list(made.values())), inputs)
         uses = [jax.lax.slice(a, (0,) * a.ndim, (1,) * a.ndim) for a in passed.values()]
         return outputs, sum(jax.lax.reshape(a, ()).astype(jnp.float32) for a in uses)
 
@@ -83,4 +92,5 @@ def _as_one_routine(step: Callable[[], Any]) -> Any:
     marked = xla_metadata_call(routine, xla_cpu_small_call="true", inlineable="false")
     outputs, witness = marked(jax.lax.optimization_barrier(passed))
     tied = [jax.lax.optimization_barrier((output, witness))[0] for output in outputs]
-    return jax.tree.unflatten(jax.tree.structure(shapes), tied)
+    given |= zip(made, tied, strict=True)
+    return jax.tree.unflatten(jax.tree.structure(shapes), [given[id(v)] for v in jaxpr.outvars])

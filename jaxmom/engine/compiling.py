@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.extend import source_info_util
 
 from jaxmom.arrays import fusion
 
@@ -18,8 +20,23 @@ def compiled(lower: Callable[[], jax.stages.Lowered], fused: bool) -> jax.stages
     """`lower` traces the program. If XLA cannot fuse it, it is traced again as usual."""
     if fused:
         with contextlib.suppress(jax.errors.JaxRuntimeError), fusion.allowed():
-            return _with_options(lower(), fusion.OPTIONS | OPTIONS)
-    return _with_options(lower(), OPTIONS)
+            return _with_options(_in_haste(lower), fusion.OPTIONS | OPTIONS)
+    return _with_options(_in_haste(lower), OPTIONS)
+
+
+def _in_haste(lower: Callable[[], jax.stages.Lowered]) -> jax.stages.Lowered:
+    """Without a traceback for each operation, and without collections, which would free little.
+
+    Together they are a third of the time to trace and lower a large program.
+    """
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with source_info_util.user_context(source_info_util.current().traceback):
+            return lower()
+    finally:
+        if collects:
+            gc.enable()
 
 
 def _with_options(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmom import stopping
-from jaxmom.arrays import Tree, blas, exact_products, joined, members_of
+from jaxmom.arrays import Tree, blas, exact_products, fusible, joined, members_of
 from jaxmom.compat import enable_x64
 from jaxmom.engine import compiling
 from jaxmom.engine.packing import Packed
@@ -130,9 +130,18 @@ def traced(
 ) -> jax.stages.Traced:
     @exact_products
     def on_one_device(shared: Any, common: Any, packed: Packed) -> Packed:
-        each, rows = functools.partial(function, static, shared, tuple(common)), packed.unpacked()
-        results = jax.lax.map(each, rows) if mapped.in_turn else jax.vmap(each)(rows)
-        return Packed.of(results, mapped.dtype)
+        each = functools.partial(function, static, shared, tuple(common))
+        if not mapped.in_turn:
+            return Packed.of(jax.vmap(each)(packed.unpacked()), mapped.dtype)
+
+        def in_turn(row: Packed) -> Packed:
+            """Rows stay packed outside, or each leaf would take four routines of its own."""
+            result = each(fusible(lambda: members_of(members_of(row, None).unpacked(), 0))())
+            return fusible(
+                lambda: members_of(Packed.of(members_of(result, None), mapped.dtype), 0)
+            )()
+
+        return jax.lax.map(in_turn, packed)
 
     mesh, whole, split = _mesh(mapped.devices), PartitionSpec(), PartitionSpec("rows")
     specs = whole, whole, split
