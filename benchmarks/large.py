@@ -27,8 +27,8 @@ from jaxmom.search.hierarchy import Level
 from jaxmom.search.incumbent import Incumbent
 from jaxmom.search.relaxation import conic_of
 
-TOL, CAP = 1e-4, 6
-CASES = "spins:40 quartic:30 phases:100 valley:100 swing_up:10 chain:100 chain:1000"
+TOL, CAP = 1e-4, 10
+CASES = "spins:40 spins:60 quartic:30 phases:100 valley:100 swing_up:10 chain:100 chain:1000"
 
 
 def spins(n):

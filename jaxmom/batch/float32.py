@@ -9,7 +9,7 @@ import numpy as np
 from jaxmom.admm import Program
 from jaxmom.arrays import members_of
 from jaxmom.certify.anchor import Anchor
-from jaxmom.certify.bound import trace_cost
+from jaxmom.certify.trace import trace_cost
 from jaxmom.certify.written import Graphs
 from jaxmom.engine.effort import HOST, Effort
 from jaxmom.engine.run import bare_run

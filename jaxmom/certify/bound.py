@@ -95,25 +95,11 @@ def ceiling(layout: Layout, instance: Instance) -> Float[Array, "..."]:
 def proves_infeasible(layout: Layout, instance: Instance, z: Array) -> Bool[Array, "..."]:
     """Whether z gives a positive bound on the objective 0."""
     xp, largest = namespace(z), abs(z).max(axis=-1, keepdims=True)
-    bare = _with_cost(instance, 0 * instance.program.c)
+    bare = with_cost(instance, 0 * instance.program.c)
     return valid_bound(layout, bare, z / xp.where(largest > 0, largest, 1)).value > 0
 
 
-def trace_cost(layout: Layout) -> Float[Array, " columns"]:
-    """Minus the traces of the moment matrices, without their first entries."""
-    left, right = layout.rows.left, layout.rows.right
-    is_counted = layout.is_moment & (left == right) & (left > 0)
-    ones = namespace(layout.weight).ones_like(layout.weight)
-    return -layout.sparsity.transpose_times(ones, is_counted.astype(ones.dtype))
-
-
-def room_by_trace(layout: Layout, instance: Instance, z: Array) -> Float[Array, ""]:
-    """For one instance whose masses are 1. On a sphere it is far less than the box allows."""
-    least = valid_bound(layout, _with_cost(instance, trace_cost(layout)), z).value
-    return namespace(least).maximum(-least, 0)
-
-
-def _with_cost(instance: Instance, c: Float[Array, "... columns"]) -> Instance:
+def with_cost(instance: Instance, c: Float[Array, "... columns"]) -> Instance:
     """An exact cost, in the program's units."""
     program, errors = replace(instance.program, c=c), replace(instance.errors, c=0 * c)
     zero = 0 * instance.scale

@@ -27,8 +27,9 @@ from jaxmom.arrays import (
     select,
     unless_idle,
 )
-from jaxmom.certify.bound import ceiling, room_by_trace, valid_bound
+from jaxmom.certify.bound import ceiling, valid_bound
 from jaxmom.certify.far_field import CONVERGED, regional_bound
+from jaxmom.certify.trace import room_by_trace
 from jaxmom.engine.methods import Method, Nearest
 from jaxmom.engine.state import Goal, Solved, State, Structure, Task
 from jaxmom.engine.tuning import TUNING

@@ -1,5 +1,6 @@
 """Steps that XLA compiles to one routine give what they give otherwise."""
 
+import gc
 import re
 
 import jax
@@ -54,6 +55,28 @@ def test_a_constant_argument_stays_in_use():
     np.testing.assert_array_equal(found, np.where(places < 0, 0, rows[:, places]))
     (name,) = re.findall(r"(%Arg\S+) = s32\[10,20\]\S* parameter", text)
     assert text.count(name) > 1
+
+
+def test_what_a_step_only_hands_on_goes_around_it():
+    step = fusible(lambda a, b: (b, jnp.sqrt(a), a, b, 1.5))
+    found, text = fused(step, np.full(2, 4.0), np.arange(7.0))
+    assert [part.tolist() for part in found] == [[*range(7)], [2, 2], [4, 4], [*range(7)], 1.5]
+    (call,) = (line for line in text.splitlines() if " call(" in line)
+    assert "f64[2]" in call and "f64[7]" not in call
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_collections_go_on_as_before_even_if_tracing_fails(collects):
+    def failing(_):
+        raise KeyError(gc.isenabled())
+
+    gc.enable() if collects else gc.disable()
+    try:
+        with pytest.raises(KeyError, match="False"):
+            fused(failing, 1.0)
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
 
 
 def test_nothing_is_marked_under_a_users_jit():

@@ -8,7 +8,8 @@ import pytest
 import jaxmom as jm
 from jaxmom.arrays import cast, members_of
 from jaxmom.batch.model import Parametric, presolve_rows
-from jaxmom.certify.bound import room_by_trace, valid_bound
+from jaxmom.certify.bound import valid_bound
+from jaxmom.certify.trace import room_by_trace
 from jaxmom.engine.effort import Effort
 from jaxmom.engine.run import Run
 from jaxmom.engine.state import Goal
