@@ -21,6 +21,8 @@ from jaxmom.proof.claim import Claim
 
 MAX_VARIABLES, MAX_TERMS = 20, 2000  # the work is then at most half a second
 LARGEST = 10**300  # of a coordinate, so that it fits in a float
+EXPONENTS = -20.0, 50.0  # of 2, in the shortest and the longest step along a valley
+BISECTIONS = 36  # which find that step to nine digits
 
 Vector = np.ndarray  # of fractions or whole numbers
 
@@ -28,7 +30,7 @@ Vector = np.ndarray  # of fractions or whole numbers
 def follow_valleys(
     problem: Problem, x: Float[np.ndarray, " n"]
 ) -> Iterator[tuple[Float[np.ndarray, " n"], rays.Curve | None]]:
-    """From a feasible point, a lower one, and any proved ray from there.
+    """From a feasible point, some that may be lower, and any proved ray from there.
 
     Only variables move in which the objective is quadratic and the equations are linear: first
     all of those that lack a bound, and then those that no inequality holds.
@@ -48,6 +50,8 @@ def follow_valleys(
             point, direction = _descend(claim, start, sorted(chosen))
             ray = None if direction is None else _proved(problem, start, direction)
             yield point.clip(-LARGEST, LARGEST).astype(float), ray
+            if direction is not None and ray is None:
+                yield from ((end, None) for end in _near_walls(problem, x, direction))
 
 
 def _quadratic_variables(claim: Claim) -> set[int]:
@@ -88,6 +92,19 @@ def _descend(
         elif curvature or slope:
             return point, d
     return point, None
+
+
+def _near_walls(problem: Problem, x: np.ndarray, direction: Vector) -> Iterator[np.ndarray]:
+    """For each way along a line, the last feasible point, by bisection on the step's exponent."""
+    unit = (direction * (1 / Fraction(max(map(abs, direction))))).astype(float)
+    for line in (unit, -unit):
+        inside, outside = EXPONENTS
+        if not problem.check(x + 2**outside * line).feasible:
+            for _ in range(BISECTIONS):
+                middle = (inside + outside) / 2
+                is_feasible = problem.check(x + 2**middle * line).feasible
+                inside, outside = (middle, outside) if is_feasible else (inside, middle)
+            yield x + 2**inside * line
 
 
 def _derivatives(p: algebra.Poly, n: int) -> tuple[Vector, np.ndarray]:

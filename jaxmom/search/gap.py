@@ -34,7 +34,7 @@ class Gap:
         A looser tolerance excuses no more: a point that gains a little far out may gain for ever.
         """
         slack = min(self._slack, FEASIBILITY * max(1, abs(self.value)))
-        misled = self._numerical > self.incumbent.lowest_seen + slack
+        misled = self._numerical > min(self.incumbent.lowest_seen, self.value) + slack
         return -np.inf if misled else self._numerical
 
     @property

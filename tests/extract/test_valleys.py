@@ -32,6 +32,12 @@ def test_a_faint_negative_curvature_is_proved_unbounded(objective, constraints):
     assert result.rigorous
 
 
+@pytest.mark.parametrize("walls", [[FLAT >= -1, FLAT <= 1], [FLAT**2 <= 1], [FLAT**4 <= 1, x <= 0]])
+def test_a_faint_valley_that_ends_at_a_wall_voids_the_bound(walls):
+    result = jm.solve(jm.Problem(minimize=STEEP**2 - FLAT**2 / 2, subject_to=walls), time_limit=1)
+    assert result.bound <= -0.5 and result.value < -0.1
+
+
 def test_a_faint_valley_is_followed_to_its_minimum():
     problem = jm.Problem(minimize=STEEP**2 + (FLAT - 1) ** 2)
     ((point, ray),) = follow_valleys(problem, np.zeros(2))
@@ -41,7 +47,8 @@ def test_a_faint_valley_is_followed_to_its_minimum():
 
 def test_a_variable_that_an_inequality_holds_stays_in_the_second_try():
     problem = jm.Problem(minimize=y - x**2, subject_to=[x**2 <= 1], variables=[y, x])
-    assert [bool(ray) for _, ray in follow_valleys(problem, np.zeros(2))] == [False, True]
+    *first, second = (ray for _, ray in follow_valleys(problem, np.zeros(2)))
+    assert first and not any(first) and second
 
 
 @given(st.integers(0, 10**6))
