@@ -18,6 +18,7 @@ from jaxmom.engine.effort import Effort
 from jaxmom.engine.executors import Executor
 from jaxmom.engine.factored import FactoredRun
 from jaxmom.engine.methods import Whitened
+from jaxmom.engine.run import Run
 from jaxmom.engine.state import Goal, Iteration
 from jaxmom.engine.tuning import TUNING
 from jaxmom.extract import whitened
@@ -32,7 +33,7 @@ log = logging.getLogger("jaxmom")
 
 
 class SpinRun(FactoredRun):
-    """It finds its own points, and seeks their certificate. Thin factors take over if it stalls.
+    """It finds its own points, and seeks their certificate. Other methods take over if it stalls.
 
     Attributes:
         minimizers: The lowest points that it found, in the frame's coordinates.
@@ -50,14 +51,18 @@ class SpinRun(FactoredRun):
         value = one.offset + one.scale * (one.program.c[0] + values[0])
         slack = goal.tol * max(1, abs(value)) / one.scale
         self._spins = Spins(form, points, values - values[0], slack, _entries(layout, variables))
-        minimizers = np.ones((np.count_nonzero(self._spins.is_tie), len(u) + 1))
-        minimizers[:, variables] = points[self._spins.is_tie]
+        ties = points[self._spins.is_tie]
+        ties = ties if variables[-1] < 0 else np.vstack([ties, -ties])
+        minimizers = np.ones((len(ties), len(u) + 1))
+        minimizers[:, variables] = ties
         self.minimizers = minimizers[:, :-1]
 
     @staticmethod
     def fits(layout: Layout, c: Float[np.ndarray, " columns"]) -> bool:
-        """Whether the cost is quadratic, and one block has all the monomials that it takes."""
+        """Whether the cost is quadratic, and one large block has all its variables' products."""
         cones, (group, *others) = layout.sparsity.cones, layout.matrices
+        if cones.largest < TUNING.whitened_block:
+            return False
         if others or len(group.measures) > 1 or cones.linear > 1 or not c[1:].any():
             return False
         is_plain = layout.is_moment[1:] | (layout.rows.form[1:] < 0)
@@ -75,8 +80,9 @@ class SpinRun(FactoredRun):
         if not self._spins.is_tie.all():  # or else there are more of them than it knows
             yield from self._whitened()
         if self._is_open:
-            log.info("method: thin factors, since no certificate was found")
-            yield from super().__iter__()
+            log.info("no whitened certificate was found")
+            is_large = self.suits(2, self.structure.sparsity)
+            yield from (FactoredRun if is_large else Run).__iter__(self)
         self.has_ended = True
 
     def _whitened(self) -> Iterator[None]:
@@ -106,7 +112,7 @@ class SpinRun(FactoredRun):
                 whitening, gram = whitening.adapted(self._spins, descent, share)
                 descent = whitening.start(gram)
         self.source = self.structure = plain
-        self._move(path=None)
+        self._move(path=None, iterate=Iterate.cold(self._program))
 
     def _threads(self) -> AbstractContextManager[None]:
         return blas.for_size(self.structure.sparsity.cones.largest, Whitened.is_scipys)

@@ -33,6 +33,7 @@ class Tuning:
     max_long_rows: int = 3000  # with several moments, whose dense matrix is inverted (large.py)
     low_rank_patience: int = 12  # rounds in which their residual must halve (large.py)
     low_rank_nonzero: float = 3e-8  # seconds of one of their steps, for each of A's (large.py)
+    whitened_block: int = 200  # rows, from which a certificate for spins beats a warm-up (large.py)
     whitened_rounds: tuple[int, int] = (5, 20)  # in the first variables, and at most (large.py)
     whitened_step: float = 3e-11  # seconds, times about the cube of the block's size (large.py)
 

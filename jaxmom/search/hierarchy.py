@@ -78,10 +78,11 @@ class Level:
             tol * (not self.listing), rough=LOOSE_AT * (self.settings.order is None), far_tol=tol
         )
         sparsity, is_plain = self.layout.sparsity, wants_points and family.system.fractions == 1
-        if is_plain and box.finite.all() and FactoredRun.suits(self.order, sparsity):
+        is_spins = is_plain and SpinRun.fits(self.layout, self.instance.program.c[0])
+        if is_spins or (is_plain and box.finite.all() and FactoredRun.suits(self.order, sparsity)):
             n = family.system.n
             u = np.full(n, n**-0.5) if best is None else draft.frame.to_u(best)
-            kind = SpinRun if SpinRun.fits(self.layout, self.instance.program.c[0]) else FactoredRun
+            kind = SpinRun if is_spins else FactoredRun
             self.run: Run = kind(self.layout, self.instance, goal, effort, u)
             return
         # Equalities along a chain cost splitting a hundred steps of conjugate gradients each time.

@@ -10,13 +10,11 @@ import jaxmom as jm
 from jaxmom.admm import low_rank, thin
 from jaxmom.certify.bound import valid_bound
 from jaxmom.engine.methods import LowRank
-from jaxmom.engine.spins import SpinRun
 
 
 @pytest.fixture(autouse=True)
-def any_size(tune, monkeypatch):
+def any_size(tune):
     tune(low_rank_block=10, low_rank_first_block=10)
-    monkeypatch.setattr(SpinRun, "fits", lambda *_: False)
 
 
 def spins(n, seed):

@@ -20,7 +20,7 @@ from jaxmom.extract.quartics import Quartics
 
 @pytest.fixture(autouse=True)
 def any_size(tune):
-    tune(low_rank_block=10)
+    tune(whitened_block=10)
 
 
 @pytest.fixture
@@ -52,9 +52,9 @@ def test_it_closes_at_order_2(given, tol, alone):
     assert result.value == values.max() <= result.bound <= values.max() * (1 + tol)
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-7])
-def test_it_closes_where_minimizers_tie_and_reports_them(tol, alone):
-    tied = (found for seed in itertools.count() for found in [quadratic(14, seed, most=1)])
+@pytest.mark.parametrize(("tol", "field"), [(1e-4, 1), (1e-7, 1), (1e-4, 0)])
+def test_it_closes_where_minimizers_tie_and_reports_them(tol, field, alone):
+    tied = (quadratic(14, seed, most=1, field=field) for seed in itertools.count())
     objective, values = next(pair for pair in tied if (pair[1] == pair[1].min()).sum() > 3)
     result = jm.solve(jm.Problem(minimize=objective), order=2, tol=tol, device="host")
     assert result.status == "optimal" and result.bound <= values.min() == result.value
@@ -68,7 +68,8 @@ def test_a_loose_relaxation_gets_its_own_value():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_each_bound_is_valid_though_the_samples_miss_the_minimizer(seed, monkeypatch):
+def test_each_bound_is_valid_though_the_samples_miss_the_minimizer(seed, monkeypatch, tune):
+    tune(low_rank_block=10 if seed < 2 else 400)  # thin factors take over, or splitting does
     advance, bounds = Whitened.advance, []
 
     def blind(form, known):
