@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-CHAINS = 2000  # four times as many save a fiftieth of the steps that use their moments
+CHAINS = 0.5  # for each entry of the form; four times as many save a fiftieth of the later steps
 TEMPERATURES = np.geomspace(4, 0.05, 80)  # in lengths of a typical row of the form
 SETTLED = 0.11  # the share of spins that flip in a sweep, once the chains have found their basins
 KEPT = 64  # points
@@ -33,7 +33,7 @@ def anneal(form: Float[np.ndarray, "n n"], known: Float[np.ndarray, " n"]) -> La
     """For x' form x, with a symmetric form whose diagonal is zero. No result is above `known`."""
     n, rng = len(form), np.random.default_rng(0)
     rows = (form * n**0.5 / np.linalg.norm(form)).astype(np.float32)
-    x, settled = rng.choice(np.array([-1, 1], np.float32), (n, CHAINS)), []
+    x, settled = rng.choice(np.array([-1, 1], np.float32), (n, 64 + int(CHAINS * n**2))), []
     for temperature in TEMPERATURES.tolist():
         chance, before = rng.random(x.shape, np.float32).clip(1e-7), x.copy()
         thresholds = temperature / 4 * np.log(chance / (1 - chance))
@@ -44,7 +44,7 @@ def anneal(form: Float[np.ndarray, "n n"], known: Float[np.ndarray, " n"]) -> La
     first = (settled or [x.T])[0].astype(float)
     points, _ = _lowest(form, np.vstack([known, x.T, *settled[::4]]))
     neighbours = points[:, None] * (1 - 2 * np.eye(n + 1, n))
-    return Landscape(first.T @ first / CHAINS, *_lowest(form, neighbours.reshape(-1, n)))
+    return Landscape(first.T @ first / len(first), *_lowest(form, neighbours.reshape(-1, n)))
 
 
 def _lowest(form: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

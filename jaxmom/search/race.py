@@ -31,6 +31,7 @@ from jaxmom.search.tree import Tree
 HEAD_START = 0.15  # seconds in which the hierarchy settles most small problems alone
 CURVED = 0.5  # the share of cuts under dense quadratic equations, whose last digits come slowly
 MOST, LEAST = 6.0, 0.1  # shares; a wrong guess at the best search then costs a bounded factor
+ACCELERATED = 0.5  # what work on an accelerator counts, which waits while these trees use the host
 FAR, TRAILING = 8.0, 0.5  # a tree with that many times the best gap gets at most this share
 PROMISING = 0.2  # the part of its gap that a tree has gained since it had half the time
 TRIAL = 6  # steps of a tree before it is judged by its progress
@@ -186,6 +187,7 @@ class Race:
             return None
         work = self.effort.spent + self.gap.incumbent.seconds + planned
         work -= sum(entrant.seconds for entrant in self.entrants)
+        work *= ACCELERATED if self.effort.has_accelerator else 1
         self.entrants = self.entrants or list(self._enter())
         able = (entrant for entrant in self.entrants if entrant.can_go_on(box))
         paces = {e: max(e.seconds, e.outlay) / e.share for e in able}
