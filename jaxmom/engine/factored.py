@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import functools
-import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -30,14 +29,15 @@ from jaxmom.relax.template import Instance
 
 FAR = 1e-4  # a residual that float32 still resolves well
 
-log = logging.getLogger("jaxmom")
-
 
 class FactoredRun(Run):
-    """For a batch of one. Its driver supplies the points, and splitting takes over if it stalls.
+    """For a batch of one. Its driver supplies the points.
 
     Args:
         u: Any point in the frame's coordinates, for the size of the factors.
+
+    Attributes:
+        gave_up: Whether it has ended so that an ordinary run may take over.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class FactoredRun(Run):
         structure = Structure(sparsity, Metric.initial(sparsity, self._program.b), layout)
         task, goal = Task(instance.program, instance), replace(goal, rounds=(2, goal.rounds[1]))
         super().__init__(structure, task, goal, State.cold(structure, None, True), effort)
-        self._u = u
+        self._u, self.gave_up = u, False
 
     @staticmethod
     def suits(order: int, sparsity: Sparsity) -> bool:
@@ -75,10 +75,7 @@ class FactoredRun(Run):
                 if self.goal.rough:  # the driver has other ways to go on
                     self.stop(np.array([True]))
         self._move(path=None)
-        if self._is_open:
-            log.info("method: splitting, since the factors have stalled")
-            yield from super().__iter__()
-        self.has_ended = True
+        self.gave_up, self.has_ended = self._is_open, True
 
     def _charge(self, before: Iteration, after: Iteration, executor: Executor) -> None:
         if not self.rounds:

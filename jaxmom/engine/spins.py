@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -18,7 +17,6 @@ from jaxmom.engine.effort import Effort
 from jaxmom.engine.executors import Executor
 from jaxmom.engine.factored import FactoredRun
 from jaxmom.engine.methods import Whitened
-from jaxmom.engine.run import Run
 from jaxmom.engine.state import Goal, Iteration
 from jaxmom.engine.tuning import TUNING
 from jaxmom.extract import whitened
@@ -29,11 +27,9 @@ from jaxmom.relax import monomials as mono
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.template import Instance
 
-log = logging.getLogger("jaxmom")
-
 
 class SpinRun(FactoredRun):
-    """It finds its own points, and seeks their certificate. Other methods take over if it stalls.
+    """It finds its own points, and seeks their certificate. Thin factors follow if they suit.
 
     Attributes:
         minimizers: The lowest points that it found, in the frame's coordinates.
@@ -79,11 +75,9 @@ class SpinRun(FactoredRun):
     def __iter__(self) -> Iterator[None]:
         if not self._spins.is_tie.all():  # or else there are more of them than it knows
             yield from self._whitened()
-        if self._is_open:
-            log.info("no whitened certificate was found")
-            is_large = self.suits(2, self.structure.sparsity)
-            yield from (FactoredRun if is_large else Run).__iter__(self)
-        self.has_ended = True
+        if self._is_open and self.suits(2, self.structure.sparsity):
+            yield from super().__iter__()
+        self.gave_up, self.has_ended = self._is_open, True
 
     def _whitened(self) -> Iterator[None]:
         """Each stage has its own variables, half the last one's margin, and more rounds."""
@@ -112,7 +106,7 @@ class SpinRun(FactoredRun):
                 whitening, gram = whitening.adapted(self._spins, descent, share)
                 descent = whitening.start(gram)
         self.source = self.structure = plain
-        self._move(path=None, iterate=Iterate.cold(self._program))
+        self._move(path=None)
 
     def _threads(self) -> AbstractContextManager[None]:
         return blas.for_size(self.structure.sparsity.cones.largest, Whitened.is_scipys)

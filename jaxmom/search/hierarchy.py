@@ -64,7 +64,7 @@ class Level:
         # Where the gap is closed, the task is the list of solutions, which needs the highest rank.
         self.listing = self.settings.all_solutions and gap.closed
         start, cost = self._warm_start(below, best), self._cost()
-        self._proved_before, self._warm_ups = gap.proved, 0
+        self._proved_before, self._warm_ups, self._iterations_before = gap.proved, 0, 0
         self.trace: list[tuple[int, float, float, float]] = []
         self._local, self._restarted_at, self._searched_at = None, np.inf, np.nan
         self._cliques = len(draft.statement.recipe.cliques.members)
@@ -78,17 +78,10 @@ class Level:
             tol * (not self.listing), rough=LOOSE_AT * (self.settings.order is None), far_tol=tol
         )
         sparsity, is_plain = self.layout.sparsity, wants_points and family.system.fractions == 1
-        is_spins = is_plain and SpinRun.fits(self.layout, self.instance.program.c[0])
-        if is_spins or (is_plain and box.finite.all() and FactoredRun.suits(self.order, sparsity)):
-            n = family.system.n
-            u = np.full(n, n**-0.5) if best is None else draft.frame.to_u(best)
-            kind = SpinRun if is_spins else FactoredRun
-            self.run: Run = kind(self.layout, self.instance, goal, effort, u)
-            return
         # Equalities along a chain cost splitting a hundred steps of conjugate gradients each time.
         is_tied = self._cliques > 1 and family.system.is_equality.any() and not sparsity.is_factored
         skips_splitting = bool(self._local) or (is_tied and interior_seconds(sparsity, 1) < QUICK)
-        self.run = relaxation_run(
+        self._ordinary_run = lambda: relaxation_run(
             self.layout,
             self.instance,
             replace(goal, rough=0.0) if self.listing else goal,
@@ -99,12 +92,33 @@ class Level:
             start=start,
             interior=self.listing or bool(skips_splitting and not effort.has_accelerator),
         )
+        is_spins = is_plain and SpinRun.fits(self.layout, self.instance.program.c[0])
+        if is_spins or (is_plain and box.finite.all() and FactoredRun.suits(self.order, sparsity)):
+            n, kind = family.system.n, SpinRun if is_spins else FactoredRun
+            u = np.full(n, n**-0.5) if best is None else draft.frame.to_u(best)
+            self.run: Run = kind(self.layout, self.instance, goal, effort, u)
+        else:
+            self.run = self._ordinary_run()
 
     def solve(self, report: Callable[[], None]) -> None:
-        run, gap, looked, began = self.run, self.gap, np.inf, self._descents_ahead()
-        if isinstance(run, SpinRun):
-            for point in self.draft.frame.to_x(run.minimizers):
+        gap = self.gap
+        if isinstance(self.run, SpinRun):
+            for point in self.draft.frame.to_x(self.run.minimizers):
                 self.incumbent.offer(self.incumbent.functions.snap(point))
+        self._follow(report)
+        if isinstance(self.run, FactoredRun) and self.run.gave_up:
+            self._proved_before, self._iterations_before = gap.proved, self._iterations
+            self.run = self._ordinary_run()
+            self._follow(report)
+        is_small = self._cliques <= MANY and not isinstance(self.run, FactoredRun)
+        others = is_small and not self._local and self._has_spread()
+        is_wanted = not gap.closed or self.settings.all_solutions or others
+        if is_wanted and self._searched_at != self.error:
+            self._look_for_points(thorough=True)
+
+    def _follow(self, report: Callable[[], None]) -> None:
+        """Take the run to its end."""
+        run, gap, looked, began = self.run, self.gap, np.inf, self._descents_ahead()
         self._exchange()
         for _ in run:
             self._exchange()
@@ -121,11 +135,6 @@ class Level:
             if self.error < np.inf or gap.proved == np.inf:
                 self._conclude()
                 report()
-        is_small = self._cliques <= MANY and not isinstance(run, FactoredRun)
-        others = is_small and not self._local and self._has_spread()
-        is_wanted = not gap.closed or self.settings.all_solutions or others
-        if is_wanted and self._searched_at != self.error:
-            self._look_for_points(thorough=True)
 
     @property
     def error(self) -> float:
@@ -214,11 +223,15 @@ class Level:
             rows=sparsity.cones.rows,
             largest_block=sparsity.cones.largest,
             ranks=largest.ranks(tol),
-            iterations=int(moving.iterations[0]),
+            iterations=self._iterations,
             newton_steps=int(moving.interior_steps[0]),
             seconds=time.monotonic() - self._began,
             trace=trace,
         )
+
+    @property
+    def _iterations(self) -> int:
+        return self._iterations_before + int(self.run.state.moving.iterations[0])
 
     @property
     def _sign(self) -> float:
@@ -296,8 +309,7 @@ class Level:
 
     def _conclude(self) -> None:
         """Note where the solve stands, and stop it if that is far enough."""
-        moving = self.run.state.moving
-        steps = moving.iterations[0] + moving.interior_steps[0]
+        steps = self._iterations + self.run.state.moving.interior_steps[0]
         self.trace.append((steps, self.error, self.gap.bound, self.gap.value))
         if self._is_done() and not self.gap.closed and self._searched_at != self.error:
             # It may only look loose because the best point is poor.

@@ -1,6 +1,7 @@
 """Thin factors, on blocks that are small enough for an exact oracle."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -33,13 +34,16 @@ def test_spins_close_at_order_2(n, seed, tol, no_splitting):
     assert optimum * (1 + tol) <= result.bound <= optimum == result.value
 
 
-@pytest.mark.parametrize("relation", ["__eq__", "__le__"])
-def test_a_quartic_closes_on_the_sphere_and_in_the_ball(relation, no_splitting):
-    """A sum of fourth powers of coordinates is largest on an axis, however the axes are turned."""
+def turned_quartic(relation):
+    """Its maximum is 7, as a sum of fourth powers of coordinates is largest on an axis."""
     x, turn = jm.variables("x", 6), np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
     objective = np.arange(1, 7) @ (turn @ x) ** 4 + turn[5] @ x
-    problem = jm.Problem(maximize=objective, subject_to=[getattr(x @ x, relation)(1)])
-    result = jm.solve(problem, order=2, tol=1e-4, device="host")
+    return jm.Problem(maximize=objective, subject_to=[getattr(x @ x, relation)(1)])
+
+
+@pytest.mark.parametrize("relation", ["__eq__", "__le__"])
+def test_a_quartic_closes_on_the_sphere_and_in_the_ball(relation, no_splitting):
+    result = jm.solve(turned_quartic(relation), order=2, tol=1e-4, device="host")
     assert result.status == "optimal" and 7 - 1e-12 <= result.bound <= 7 * (1 + 1e-4)
 
 
@@ -77,6 +81,18 @@ def test_it_runs_on_the_path_of_an_accelerator(no_splitting):
     result = jm.solve(problem, order=2, tol=1e-4, device=jax.devices()[0])
     assert result.status == "optimal" and result.device != "host"
     assert result.bound <= optimum == result.value
+
+
+def test_warm_ups_take_over_where_the_factors_stall(monkeypatch, no_splitting):
+    def stuck(sparsity, linear, program, state, is_rough):
+        moved, iterate, _ = advance(sparsity, linear, program, state, is_rough)
+        return replace(moved, residual=np.float64(1)), iterate, np.array(False)
+
+    advance = low_rank.advance
+    monkeypatch.setattr(low_rank, "advance", stuck)
+    result = jm.solve(turned_quartic("__le__"), order=2, tol=1e-4, device="host")
+    assert result.status == "optimal" and 7 - 1e-12 <= result.bound <= 7 * (1 + 1e-4)
+    assert result.history[0].iterations > low_rank.LOOK_EVERY * low_rank.STEPS
 
 
 def test_order_1_takes_thin_factors_from_fewer_rows(tune, caplog):
