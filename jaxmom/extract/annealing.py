@@ -1,7 +1,4 @@
-"""The low ground of a quadratic form on spins, as many annealed Gibbs samplers see it.
-
-Reference: Kirkpatrick, Gelatt and Vecchi, "Optimization by simulated annealing", 1983.
-"""
+"""The low ground of a quadratic form on spins, as many annealed Gibbs samplers see it."""
 
 from __future__ import annotations
 

@@ -9,8 +9,6 @@ points, which lie close to each other, and is large elsewhere. So the method wor
 with x = W u, in which the good points are spread out. A linear change of variables keeps the
 projection onto the Gram matrices of a form as cheap as it was, which no other preconditioner of
 the cone would. W comes from samples at first, and later from the directions that still fail.
-
-Reference for the distance: Malick, "A dual approach to semidefinite least-squares problems", 2004.
 """
 
 from __future__ import annotations
