@@ -33,7 +33,7 @@ class Quartics(Record):
             stack.row_of_entry[pair[i][:, one], pair[j][:, other]].take(stack.entry_of_row)
             for one, other in ((i, j), (j, i))
         )
-        weights = _packing(n)[left] * _packing(n)[right] * np.where(left == right, 1, 2**0.5)
+        weights = _packing(n)[left] * _packing(n)[right] * _packing(stack.size)
         return Quartics(stack, (first, second), weights)
 
     def least(self, gram: Float[Array, " entries"]) -> Float[Array, " entries"]:
@@ -44,8 +44,7 @@ class Quartics(Record):
 
 def packed(matrices: Float[np.ndarray, "... n n"]) -> Float[np.ndarray, "... products"]:
     """The coefficients of u' M u for symmetric matrices, and for u u' the products themselves."""
-    i, j = lower_triangle(n := matrices.shape[-1])
-    return matrices[..., i, j] * _packing(n)
+    return Stack.of(0, 1, matrices.shape[-1]).pack(matrices)
 
 
 def products(points: Float[np.ndarray, "count n"]) -> Float[np.ndarray, "products count"]:
@@ -66,4 +65,4 @@ def second_moments(moments: Float[np.ndarray, "products products"], n: int) -> n
 
 
 def _packing(n: int) -> Float[np.ndarray, " products"]:
-    return np.where(np.equal(*lower_triangle(n)), 1, 2**0.5)
+    return packed(np.ones((n, n)))

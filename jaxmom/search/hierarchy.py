@@ -81,16 +81,17 @@ class Level:
         # Equalities along a chain cost splitting a hundred steps of conjugate gradients each time.
         is_tied = self._cliques > 1 and family.system.is_equality.any() and not sparsity.is_factored
         skips_splitting = bool(self._local) or (is_tied and interior_seconds(sparsity, 1) < QUICK)
+        instance, listing = self.instance, self.listing  # a cycle would keep large arrays alive
         self._ordinary_run = lambda: relaxation_run(
-            self.layout,
-            self.instance,
-            replace(goal, rough=0.0) if self.listing else goal,
+            template.layout,
+            instance,
+            replace(goal, rough=0.0) if listing else goal,
             effort,
             cost=cost,
             region=family.region,
             points=family.points(template, members_of(box, None), effort) if wants_points else None,
             start=start,
-            interior=self.listing or bool(skips_splitting and not effort.has_accelerator),
+            interior=listing or bool(skips_splitting and not effort.has_accelerator),
         )
         is_spins = is_plain and SpinRun.fits(self.layout, self.instance.program.c[0])
         if is_spins or (is_plain and box.finite.all() and FactoredRun.suits(self.order, sparsity)):
