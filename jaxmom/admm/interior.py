@@ -23,7 +23,17 @@ from jaxtyping import Bool, Float, Int
 from jaxmom.admm import kkt
 from jaxmom.admm.cones import Cones
 from jaxmom.admm.forms import Form
-from jaxmom.admm.path import WARM_SHIFTS, Path, Scaling, as_diagonal, chained, join, split
+from jaxmom.admm.path import (
+    WARM_SHIFTS,
+    Path,
+    Position,
+    Scaling,
+    Trial,
+    as_diagonal,
+    chained,
+    join,
+    split,
+)
 from jaxmom.admm.program import Iterate, Program, Residuals, Sparsity
 from jaxmom.admm.schur import Schur
 from jaxmom.arrays import (
@@ -31,6 +41,7 @@ from jaxmom.arrays import (
     eigh,
     exact_products,
     fusible,
+    in_any_instance,
     namespace,
     repeat_while,
     select,
@@ -43,6 +54,7 @@ REFINEMENTS = 3
 REFINED_FROM = 1e-2  # the gap above which one solve of a system is as good as exact
 PATIENCE = 15, 3  # steps without a gain, far from the solution and near it
 MAX_STEPS = 70
+SHORTEST = 1e-3  # the part of a whole step below which round-off has ended all headway
 
 System = Schur | kkt.SparseSystem
 
@@ -55,6 +67,18 @@ class _Direction(NamedTuple):
     stacks: list[Float[Array, "... 2 count size size"]]
     tau: Array
     kappa: Array
+
+
+class _Leg(NamedTuple):
+    """Each turn of its loop arrives at the trial, and finds the next one if it is `going` on."""
+
+    path: Path
+    point: tuple[Array, Array]
+    trial: Trial
+    first_gap: Array
+    steps: Array
+    is_moving: Array
+    going: Array
 
 
 @exact_products
@@ -70,7 +94,9 @@ def advance(
     with jax.numpy_rank_promotion("allow"):  # over any batch axes
         padding = is_empty & (program.b == 0)
         filled = replace(program, b=xp.where(padding, 1, program.b))
-        path, is_moving = _step(cones, system, filled, path, (path.gap < REFINED_FROM).any())
+        here = Position.of(cones, path)
+        trial, is_long = _step(cones, system, filled, here, (here.gap < REFINED_FROM).any())
+        path, is_inside = trial.reached(path)
     s, z = (xp.where(padding, 0, part) for part in path.point(cones))
     iterate = Iterate(path.y, s, z, path.tau[..., 0])
     found = Residuals.of(sparsity, program, iterate)
@@ -78,7 +104,7 @@ def advance(
     idle = xp.where((merits < 0.9 * path.least).any(axis=-1), 0, path.idle + 1)
     least = xp.fmin(path.least, merits)
     is_spent = idle >= xp.where(least[..., 0] < 1e-6, PATIENCE[1], PATIENCE[0])
-    is_spent |= ~is_moving | (steps + 1 >= MAX_STEPS)
+    is_spent |= ~(is_long & is_inside) | (steps + 1 >= MAX_STEPS)
     return replace(path, least=least, idle=idle), iterate, is_spent
 
 
@@ -99,41 +125,49 @@ def follow(
     stated, (path, rough) = form.stated(program), start
     system = Schur(form.sparsity, stated.a)
 
-    def gap(path: Path) -> Array:
-        return (path.gap / path.tau**2)[0]
-
-    def step(carry: tuple) -> tuple:
-        path, steps, *_ = carry
-        path, is_moving = _step(cones, system, stated, path, path.gap[0] < eps**0.4)
-        is_moving &= (gap(path) > 30 * eps) & (path.tau > eps**0.5 * path.kappa)[0]
-        is_moving &= steps + 1 < MAX_STEPS
-        objective = form.sign * (stated.c @ path.y) / path.tau[0]
-        return path, steps + 1, is_moving, is_moving & (gap(path) > enough(first, objective))
+    @fusible
+    def first_trial() -> Trial:
+        given = form.entered(rough.normalized()), WARM_SHIFTS[:: form.sign]
+        return Trial.first(form.sparsity, path, *given, steps == 0)
 
     @fusible
-    def warm() -> Path:
-        return path.near(cones, form.entered(rough.normalized()), WARM_SHIFTS[:: form.sign])
+    def arrived(leg: _Leg) -> tuple[_Leg, Position]:
+        path, is_inside = leg.trial.reached(leg.path)
+        here, is_new = Position.of(cones, path), leg.steps == steps
+        gap, objective = (here.gap / path.tau**2)[0], form.sign * (stated.c @ path.y) / path.tau[0]
+        is_moving = leg.is_moving & is_inside & (gap > 30 * eps) & (leg.steps < MAX_STEPS)
+        is_moving &= (path.tau > eps**0.5 * path.kappa)[0]
+        first = xp.where(is_new, gap, leg.first_gap)
+        going = is_new | (is_moving & (gap > enough(first, objective)))
+        count = xp.where(going, leg.steps + 1, leg.steps)
+        return _Leg(path, here.point, leg.trial, first, count, is_moving, going), here
+
+    def turn(leg: _Leg) -> _Leg:
+        leg, here = arrived(leg)
+        step = functools.partial(_step, cones, system, stated, here, here.gap[0] < eps**0.4)
+        trial, is_moving = when(in_any_instance(leg.going), step, (leg.trial, leg.is_moving))
+        return leg._replace(trial=trial, is_moving=xp.where(leg.going, is_moving, leg.is_moving))
 
     @fusible
     def iterate() -> Iterate:
-        return form.restored(program, Iterate(path.y, *path.point(cones), path.tau[0]))
+        return form.restored(program, Iterate(leg.path.y, *leg.point, leg.path.tau[0]))
 
     with jax.numpy_rank_promotion("allow"):
-        path = when(steps == 0, warm, path)
-        first, going = gap(path), xp.array(True)
-        path, steps, going, _ = repeat_while(lambda k: k[3], step, (path, steps, going, going))
-        return path, iterate(), steps, ~going
+        nowhere, yes = xp.zeros_like(stated.b), xp.array(True)
+        leg = _Leg(path, (nowhere, nowhere), first_trial(), nowhere[0], steps, yes, yes)
+        leg = repeat_while(lambda leg: leg.going, turn, leg)
+        return leg.path, iterate(), leg.steps, ~leg.is_moving
 
 
 def _step(
-    cones: Cones, system: System, program: Program, path: Path, refines: Array
-) -> tuple[Path, Bool[Array, "..."]]:
-    """With whether it got anywhere. Only the factorizations stand outside fused code."""
-    xp, spectra = namespace(program.c), [eigh(k.similar) for k in path.stacks]
+    cones: Cones, system: System, program: Program, here: Position, refines: Array
+) -> tuple[Trial, Bool[Array, "..."]]:
+    """With whether it gets anywhere. Only the factorizations stand outside fused code."""
+    xp, path, spectra = namespace(program.c), here.path, [eigh(k.similar) for k in here.stacks]
 
     @fusible
     def scaled() -> tuple:
-        scalings = [k.scaling(*pairs) for k, pairs in zip(path.stacks, spectra, strict=True)]
+        scalings = [k.scaling(*pairs) for k, pairs in zip(here.stacks, spectra, strict=True)]
         given = scalings[0].w[..., 0, 0] ** 2, [k.w for k in scalings[1:]]
         return scalings, system.assemble(*given) if isinstance(system, Schur) else given
 
@@ -141,15 +175,17 @@ def _step(
     solve = functools.partial(_solve, cones, system, system.factor(*matrix), scalings, refines)
 
     @fusible
-    def moved() -> tuple[Path, Array]:
-        d, length = _direction(cones, system, solve, program, path, scalings)
-        pairs = zip(scalings, d.stacks, strict=True)
-        stacks = tuple(k.moved(length[..., None, None, None] * change) for k, change in pairs)
+    def moved() -> tuple[Trial, Array]:
+        d, length = _direction(cones, system, solve, program, here, scalings)
+        middles = [
+            as_diagonal(k.spectrum[..., None, :, :]) + length[..., None, None, None] * change
+            for k, change in zip(scalings, d.stacks, strict=True)
+        ]
         old, change = (path.y, path.free, path.tau, path.kappa), (d.y, d.free, d.tau, d.kappa)
         ends = (value + length * slope for value, slope in zip(old, change, strict=True))
-        following = Path(stacks, *ends, path.least, path.idle)  # type: ignore[call-arg]
-        is_finite = xp.isfinite(following.gap[..., 0] + following.y.sum(axis=-1))
-        return select(is_finite, following, path), is_finite & (length[..., 0] > 1e-3)
+        following = Path(tuple(k.bases for k in scalings), *ends, path.least, path.idle)  # type: ignore[call-arg]
+        no_shift = xp.zeros((2, 1, 1, 1), length.dtype)
+        return Trial(following, middles, no_shift), length[..., 0] > SHORTEST
 
     return moved()
 
@@ -159,7 +195,7 @@ def _direction(
     system: System,
     solve: Callable[[Array, Array], tuple[Array, Array]],
     program: Program,
-    path: Path,
+    here: Position,
     scalings: list[Scaling],
 ) -> tuple[_Direction, Float[Array, "... 1"]]:
     """The corrected direction, and how far to follow it.
@@ -167,8 +203,8 @@ def _direction(
     Three solves share one loop, so that they compile once: the response to tau, the predictor,
     which follows a direction of zeros, and the corrector, which follows the predictor.
     """
-    xp, c, tau, kappa = namespace(program.c), program.c, path.tau, path.kappa
-    (s, z), mu = path.point(cones), path.gap / path.degree
+    xp, c, path, (s, z) = namespace(program.c), program.c, here.path, here.point
+    tau, kappa, mu = path.tau, path.kappa, here.gap / path.degree
     primal = _scaled(cones, scalings, system.times(path.y) + program.b * tau - s)
     dual, b = system.transpose_times(z) - c * tau, _scaled(cones, scalings, program.b)
     gap = kappa + _dot(c, path.y) + _dot(program.b, z)
@@ -232,8 +268,8 @@ def _solve(
 def _scaled(
     cones: Cones, scalings: list[Scaling], vector: Array, transposed: bool = False
 ) -> Array:
-    ws = [k.w.mT if transposed else k.w for k in scalings]
-    matrices = [chained(w, m, w.mT) for w, m in zip(ws, split(cones, vector), strict=True)]
+    sides = [(k.w_transposed, k.w) if transposed else (k.w, k.w_transposed) for k in scalings]
+    matrices = [chained(a, m, b) for (a, b), m in zip(sides, split(cones, vector), strict=True)]
     return join(cones, vector[..., : cones.zero], matrices)
 
 

@@ -7,10 +7,11 @@ nonnegative rows count as the first stack, of blocks of size 1.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxmom.admm.cones import Cones
 from jaxmom.admm.program import Iterate, Sparsity
@@ -52,7 +53,8 @@ class Factors(NamedTuple):
         spectrum = xp.sqrt(squares)
         others = chained(self.cross, vectors) / spectrum[..., None, :]
         turned = chained(self.roots, xp.stack([vectors, others], axis=-4))
-        return Scaling(turned * inverse_root(spectrum)[..., None, :, None, :], spectrum)
+        bases = turned * inverse_root(spectrum)[..., None, :, None, :]
+        return Scaling(bases, spectrum, (w := bases[..., 1, :, :, :].mT), w.mT)
 
 
 class Scaling(NamedTuple):
@@ -60,10 +62,8 @@ class Scaling(NamedTuple):
 
     bases: Float[Array, "... 2 count size size"]  # R and W'
     spectrum: Float[Array, "... count size"]
-
-    @property
-    def w(self) -> Float[Array, "... count size size"]:
-        return self.bases[..., 1, :, :, :].mT
+    w: Float[Array, "... count size size"]
+    w_transposed: Float[Array, "... count size size"]  # XLA would copy it anew for each product
 
     def divide(self, matrices: Array) -> Array:
         """The X with (L X + X L) / 2 equal to the symmetric part of the matrices."""
@@ -77,13 +77,9 @@ class Scaling(NamedTuple):
         least = eigvalsh(relative) if is_exact else _below_spectrum(relative)
         return -least.min(axis=(-3, -2, -1), initial=0)[..., None]
 
-    def moved(self, steps: Float[Array, "... 2 count n n"]) -> Factors:
-        lower = cholesky(as_diagonal(self.spectrum[..., None, :, :]) + steps)
-        return Factors.of(chained(self.bases, lower))
-
 
 class Path(Record):
-    stacks: tuple[Factors, ...]
+    roots: tuple[Float[Array, "... 2 count size size"], ...]  # P and Q, for each stack
     y: Float[Array, "... columns"]
     free: Float[Array, "... zero"]  # the multipliers of the equalities
     tau: Float[Array, "... 1"]
@@ -96,57 +92,93 @@ class Path(Record):
         """The middle of the cone."""
         cones, one = sparsity.cones, np.ones((*batch, 1), dtype)
         shapes = [(cones.nonnegative, 1), *((stack.count, stack.size) for stack in cones.stacks)]
-        stacks = tuple(Factors.of(as_diagonal(np.ones((*batch, 2, *k), dtype))) for k in shapes)
+        roots = tuple(as_diagonal(np.ones((*batch, 2, *shape), dtype)) for shape in shapes)
         y, free = (np.zeros((*batch, size), dtype) for size in (sparsity.columns, cones.zero))
         least = np.full((*batch, 3), np.inf, dtype)
-        return Path(stacks, y, free, one, one, least, np.zeros(batch, np.int32))
-
-    def near(self, cones: Cones, rough: Iterate, shifts: tuple[float, ...]) -> Path:
-        """For one program, inside the cone beside a rough solution. This one if there is none."""
-        xp, shift = namespace(rough.z), np.array(shifts, rough.z.dtype)[:, None, None, None]
-        blocks = split(cones, xp.stack([rough.s, rough.z]))
-        stacks = tuple(Factors.of(_shifted_roots(m, shift)) for m in blocks)
-        kappa = _gap(stacks) / (self.degree - 1)
-        warm = Path(stacks, rough.y, rough.z[: cones.zero], self.tau, kappa, self.least, self.idle)
-        return select((kappa[0] < 1) & (rough.z != 0).any(), warm, self)
+        return Path(roots, y, free, one, one, least, np.zeros(batch, np.int32))
 
     @property
     def degree(self) -> int:
-        return 1 + sum(math.prod(k.cross.shape[-3:-1]) for k in self.stacks)
-
-    @property
-    def gap(self) -> Float[Array, "... 1"]:
-        """The sum of the products of slacks and multipliers."""
-        return _gap(self.stacks) + self.tau * self.kappa
+        return 1 + sum(math.prod(roots.shape[-3:-1]) for roots in self.roots)
 
     def point(self, cones: Cones) -> tuple[Array, Array]:
         """s and z."""
-        xp, blocks = namespace(self.y), [chained(k.roots, k.roots.mT) for k in self.stacks]
+        xp, blocks = namespace(self.y), [chained(roots, roots.mT) for roots in self.roots]
         both = join(cones, xp.stack([0 * self.free, self.free], axis=-2), blocks)
         return both[..., 0, :], both[..., 1, :]
 
 
+class Position(NamedTuple):
+    """A path, and the products of its roots that a step begins with."""
+
+    path: Path
+    stacks: list[Factors]
+    point: tuple[Array, Array]
+    gap: Float[Array, "... 1"]  # the sum of the products of slacks and multipliers
+
+    @staticmethod
+    def of(cones: Cones, path: Path) -> Position:
+        stacks = list(map(Factors.of, path.roots))
+        gap = sum((k.cross**2).sum(axis=(-3, -2, -1))[..., None] for k in stacks)
+        return Position(path, stacks, path.point(cones), gap + path.tau * path.kappa)
+
+
+class Trial(NamedTuple):
+    """A point whose blocks are B (M + shift I) B', and which may be outside the cone.
+
+    A step and a warm start both lead to one, so they share the code that factors it.
+    """
+
+    path: Path  # with each B in place of the roots
+    middles: list[Float[Array, "... 2 count size size"]]
+    shift: Float[Array, "2 1 1 1"]  # unless it is 0, it is raised where it is too small
+
+    @staticmethod
+    def first(
+        sparsity: Sparsity, path: Path, rough: Iterate, shifts: tuple, may_warm: Array
+    ) -> Trial:
+        """For one program: beside a rough solution, or else where the path stands.
+
+        If it `may_warm`, that must be the middle of the cone.
+        """
+        xp, cones, (left, right) = namespace(rough.z), sparsity.cones, sparsity.diagonals
+        in_cone, shift = xp.arange(cones.rows) >= cones.zero, np.array(shifts, rough.z.dtype)
+        identity = (in_cone & (left == right)).astype(rough.z.dtype)
+        products = (rough.s + shift[0] * identity) * (rough.z + shift[1] * identity)
+        kappa = xp.where(in_cone, products, 0).sum(keepdims=True) / (path.degree - 1)
+        warm = replace(path, y=rough.y, free=rough.z[: cones.zero])
+        warm = replace(warm, kappa=xp.maximum(kappa, shift.prod()))
+        path, both, shift = select(
+            may_warm & (kappa[0] < 1) & (rough.z != 0).any(),
+            (warm, xp.stack([rough.s, rough.z]), shift),
+            (path, xp.stack([identity, identity]), 0 * shift),
+        )
+        return Trial(path, split(cones, both), shift[:, None, None, None])
+
+    def reached(self, last: Path) -> tuple[Path, Bool[Array, "..."]]:
+        """Its path and True, or the `last` one if it is not inside the cone."""
+        lowers = [_shifted_roots(middles, self.shift) for middles in self.middles]
+        path = replace(self.path, roots=tuple(map(chained, self.path.roots, lowers)))
+        corners = sum(lower[..., -1, -1].sum(axis=(-2, -1)) for lower in lowers)
+        ends = (path.tau * path.kappa)[..., 0] + path.y.sum(axis=-1)
+        is_inside = namespace(path.y).isfinite(corners + ends)
+        return select(is_inside, path, last), is_inside
+
+
 def _shifted_roots(matrices: Array, shift: Array) -> Array:
-    """Factors of nearly semidefinite blocks, with the shift raised where it is too small."""
     xp = namespace(matrices)
     identity = xp.eye(matrices.shape[-1], dtype=matrices.dtype)
     if matrices.shape[-1] == 1:
         return xp.sqrt(xp.maximum(matrices, 0) + shift)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: tuple) -> tuple:
         roots = cholesky(matrices + carry[0] * identity)
-        return xp.where(roots[..., -1:, -1:] > 0, carry[0], 3 * carry[0]), roots
+        has_failed = xp.isnan(roots[..., -1:, -1:])
+        shift = xp.where(has_failed, 3 * carry[0], carry[0])
+        return shift, roots, (has_failed & (shift > 0) & (shift < 1)).any()
 
-    def has_failed(carry: tuple[Array, Array]) -> Array:
-        return (xp.isnan(carry[1][..., -1:, -1:]) & (carry[0] < 1)).any()
-
-    return repeat_while(
-        has_failed, attempt, (shift + 0 * matrices[..., :1, :1], np.nan * matrices)
-    )[1]
-
-
-def _gap(stacks: tuple[Factors, ...]) -> Float[Array, "... 1"]:
-    return sum((k.cross**2).sum(axis=(-3, -2, -1)) for k in stacks)[..., None]  # type: ignore[index]
+    first = shift + xp.zeros_like(matrices[..., :1, :1]), xp.zeros_like(matrices), True
+    return repeat_while(lambda carry: carry[2], attempt, first)[1]
 
 
 def _below_spectrum(matrices: Float[Array, "... n n"]) -> Float[Array, "... 1"]:

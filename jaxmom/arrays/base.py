@@ -11,7 +11,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax.custom_batching import custom_vmap
+from jaxtyping import Bool, Float, Int
 
 from jaxmom.arrays import flow, fusion
 
@@ -173,6 +174,21 @@ def when(is_needed: Array, work: Callable[[], Tree], instead: Tree) -> Tree:
     if namespace(is_needed) is jnp:
         return flow.cond(is_needed, work, lambda: instead)
     return work() if is_needed else instead
+
+
+def in_any_instance(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Reduces over the axes of `vmap`, so that a `cond` on the result runs only one branch."""
+    return flag if namespace(flag) is np else _in_any_instance(flag)
+
+
+@custom_vmap
+def _in_any_instance(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_instance.def_vmap
+def _(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_instance(flags.any()), False
 
 
 def joined(*batches: Tree) -> Tree:

@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Bool
 
 from jaxmom.admm.path import Path
-from jaxmom.arrays import Array, exact_products, fusion, namespace, select
+from jaxmom.arrays import Array, exact_products, fusion, in_any_instance, namespace, select
 from jaxmom.engine.methods import Method, PathFollowing
 from jaxmom.engine.state import Goal, State, Structure, Task
 from jaxmom.engine.step import first_linear, look, step
@@ -66,7 +65,7 @@ def iterate(
         return carry[0] + 1, turn(carry[1], (carry[0], *given))
 
     def unfinished(carry: tuple[Array, State]) -> Array:
-        return _in_any_instance(~carry[1].done) & (carry[0] < end)
+        return in_any_instance(~carry[1].done) & (carry[0] < end)
 
     return jax.lax.while_loop(unfinished, advance, (first, state))[1]
 
@@ -116,14 +115,3 @@ def _where_open(turn: Callable[[State, Any], State]) -> Callable[[State, Any], S
         return jax.lax.fori_loop(0, groups, group, state), everywhere
 
     return packed
-
-
-@custom_vmap
-def _in_any_instance(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Reduces over the axes of `vmap`. The count then stays shared, so `cond` runs one branch."""
-    return flag
-
-
-@_in_any_instance.def_vmap
-def _(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_instance(flags.any()), False
