@@ -36,13 +36,14 @@ class Stack(Record):
     size: int = eqx.field(static=True)
     row_of_entry: Int[Array, "size size"]
     entry_of_row: Int[Array, " triangle"]
+    lines_of_row: tuple[Int[Array, " triangle"], Int[Array, " triangle"]]
 
     @staticmethod
     def of(start: int, count: int, size: int) -> Stack:
-        i, j = lower_triangle(size)
+        i, j = (side.astype(np.int32) for side in lower_triangle(size))
         rows = np.empty((size, size), np.int32)
         rows[i, j] = rows[j, i] = np.arange(len(i))
-        return Stack(start, count, size, rows, (i * size + j).astype(np.int32))
+        return Stack(start, count, size, rows, i * size + j, (i, j))
 
     @property
     def rows(self) -> slice:
@@ -142,7 +143,7 @@ class Cones(Record):
         for stack in self.stacks:
             lines = weights[..., start : start + stack.count * stack.size]
             lines = lines.reshape(*weights.shape[:-1], stack.count, stack.size)
-            left, right = divmod(stack.entry_of_row, stack.size)
+            left, right = stack.lines_of_row
             parts.append(namespace(weights).sqrt(gather(lines, left) * gather(lines, right)))
             start += stack.count * stack.size
         return self._join(weights[..., : self.linear], parts)

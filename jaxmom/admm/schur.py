@@ -42,48 +42,49 @@ class Schur:
         self.transpose_times = functools.partial(sparsity.transpose_times, a)
 
     def assemble(self, weights: Array, ws: list[Array]) -> tuple[Array, Array, Array]:
-        """H and E, in unknowns that make both of size 1, and the scale of those unknowns.
+        """H + E' E and E, in unknowns that make H and E of size 1, and the scale of those unknowns.
 
-        `weights` scale the nonnegative rows, and V is W' W for each stack.
+        `weights` scale the nonnegative rows, and V is W' W for each stack. Adding E' E changes no
+        solution, and stiffens H along the ray of the optimum. Then the equalities have a Schur
+        complement that is as well conditioned as E is.
         """
-        xp, cones, size, eps = namespace(self.a), self.cones, self.sparsity.columns, self.eps
+        xp, cones, eps = namespace(self.a), self.cones, self.eps
         images = [self.matrix[cones.zero : cones.linear] * weights[:, None] ** 2]
         image = xp.concatenate([*images, *map(self._image, cones.stacks, ws)])
-        if is_fused():
-            rows = slice(cones.zero, cones.rows)
-            normal = self._sums(rows, size, size, lambda row, column: (column, at(image, row)))
-        else:
-            normal = self.matrix[cones.zero :].T @ image
+        normal = self._against(slice(cones.zero, cones.rows), image)
         equalities = self.matrix[: cones.zero]
         columns = abs(normal.diagonal()) + eps * (equalities**2).sum(axis=0) + eps**2
         columns = stored(inverse_root(columns))
-        equalities = equalities * columns
+        normal, equalities = normal * columns, equalities * columns
         rows = stored(inverse_root((equalities**2).sum(axis=1) + eps**4))
         equalities = equalities * rows[:, None]
-        return normal * columns * columns[:, None], equalities, xp.concatenate([columns, rows])
+        if cones.zero:
+            normal += self._against(slice(0, cones.zero), equalities * rows[:, None])
+        return normal * columns[:, None], equalities, xp.concatenate([columns, rows])
 
     def factor(self, normal: Array, equalities: Array, balance: Array) -> Callable:
-        """LAPACK is faster than fused loops here, and needs no compiling.
-
-        Adding E' E changes no solution, and stiffens H along the ray of the optimum. Then the
-        equalities have a Schur complement that is as well conditioned as E is.
-        """
-        xp, (zero, size) = namespace(normal), equalities.shape
+        """LAPACK is faster than fused loops here, and needs no compiling."""
+        xp, (zero, size), upper = namespace(normal), equalities.shape, _with_ridge(normal)
         if not zero:
-            lower = _with_ridge(normal)
-            return lambda right: balance * solve_factored(lower, balance * right)
-        lower = _with_ridge(normal + equalities.T @ equalities)
-        side = solve_lower(lower, equalities.T).T
+            return lambda right: balance * solve_factored(upper.T, balance * right)
+        side = solve_lower(upper.T, equalities.T).T
         # Equations among moments are often dependent.
         corner = inverse_factor(side @ side.T + 100 * self.eps * xp.eye(zero, dtype=side.dtype))
 
         def solve(right: Array) -> Array:
             p, q = xp.split(balance * right, [size])
-            half = solve_lower(lower, p + q @ equalities)
+            half = solve_lower(upper.T, p + q @ equalities)
             free = corner @ (side @ half - q) @ corner
-            return balance * xp.concatenate([solve_lower(lower, half - free @ side, True), free])
+            return balance * xp.concatenate([solve_lower(upper.T, half - free @ side, True), free])
 
         return solve
+
+    def _against(self, rows: slice, image: Float[Array, "rows columns"]) -> Array:
+        """The transpose of some rows of A, times a matrix."""
+        if not is_fused():
+            return self.matrix[rows].T @ image
+        size = self.sparsity.columns
+        return self._sums(rows, size, size, lambda row, column: (column, at(image, row)))
 
     def _image(self, stack: Stack, w: Array) -> Float[Array, "rows columns"]:
         """Each V A_j V. Fused code adds up rows of V's Kronecker square, in far fewer steps."""
@@ -91,7 +92,7 @@ class Schur:
         v = w.mT @ w
         if not is_fused():
             return stack.pack(v @ stack.matrices(self.matrix.T) @ v).reshape(columns, -1).T
-        sides, v = divmod(stack.entry_of_row, stack.size), v.reshape(-1, stack.size)
+        sides, v = stack.lines_of_row, v.reshape(-1, stack.size)
         norms = xp.where(sides[0] == sides[1], 0.5**0.5, 1).astype(v.dtype)
         left, right = stored(xp.stack([gather(v, sides[0]) * norms, gather(v, sides[1])]))
 
@@ -116,11 +117,15 @@ class Schur:
 
 
 def _with_ridge(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A factor of a matrix that round-off may have left indefinite, and refinement puts right."""
+    """A factor of a matrix that round-off may have left indefinite, and refinement puts right.
+
+    It is the upper one. LAPACK stores by columns, so the two transposes here save two copies.
+    """
     xp, eps = namespace(matrix), float(np.finfo(matrix.dtype).eps)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return 300 * carry[0], cholesky(matrix + carry[0] * xp.eye(len(matrix), dtype=matrix.dtype))
+        ridged = matrix + carry[0] * xp.eye(len(matrix), dtype=matrix.dtype)
+        return 300 * carry[0], cholesky(ridged.T).T
 
     def has_failed(carry: tuple[Array, Array]) -> Array:
         return xp.isnan(carry[1][-1, -1]) & (carry[0] < eps**0.25)

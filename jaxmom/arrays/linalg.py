@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from jaxmom.arrays import flow, loops
-from jaxmom.arrays.base import Array, Tree, namespace
+from jaxmom.arrays.base import Array, Tree, members_of, namespace
 from jaxmom.arrays.fusion import is_fused
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -161,6 +161,7 @@ def _device_eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _each(function: Callable[[Array], Tree], matrices: Float[Array, "... n n"]) -> Tree:
-    if matrices.ndim == 2:
-        return function(matrices)
-    return flow.map_rows(functools.partial(_each, function), matrices)
+    """By one loop over all leading axes, or by none for a single matrix."""
+    leading, flat = matrices.shape[:-2], matrices.reshape(-1, *matrices.shape[-2:])
+    found = flow.map_rows(function, flat) if len(flat) != 1 else members_of(function(flat[0]), None)
+    return jax.tree.map(lambda part: part.reshape(*leading, *part.shape[1:]), found)

@@ -7,7 +7,7 @@ import scipy.sparse
 import scipy.special
 from jaxtyping import Bool, Float, Int
 
-from jaxmom.arrays import Array, Record, Segments, gather, namespace, ragged_range, take
+from jaxmom.arrays import Array, Record, Segments, gather, namespace, ragged_range, stored, take
 from jaxmom.errors import TooLargeError
 from jaxmom.relax import monomials as mono
 from jaxmom.relax.system import Box, System
@@ -119,7 +119,7 @@ class Substitution(Record):
     def _factors(self, frame: Frame) -> Float[Array, "... entries"]:
         center, half = take(frame.center, self.variable, 1), take(frame.half, self.variable, 1)
         pieces = self.binomial * center**self.center_power * half**self.half_power
-        return gather(pieces, self.pieces).prod(axis=-1)
+        return gather(stored(pieces), self.pieces).prod(axis=-1)
 
 
 def natural_scale(table: Table, coefficients: np.ndarray, known: np.ndarray) -> np.ndarray:
