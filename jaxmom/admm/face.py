@@ -61,7 +61,7 @@ def complete(
             image = _times(v, matrices)
             half = _times(v.mT, image - _times(_times(image, v.mT), v) / 2)
             parts.append(stack.pack(matrices - half - half.mT).ravel())
-        return xp.concatenate(parts)
+        return stored(xp.concatenate(parts))
 
     def normal(y: Array) -> Array:
         return linear.transpose_times(onto_face(linear.times(y)))

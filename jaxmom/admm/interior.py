@@ -45,6 +45,7 @@ from jaxmom.arrays import (
     namespace,
     repeat_while,
     select,
+    stored,
     unstack,
     when,
 )
@@ -253,7 +254,7 @@ def _solve(
 
     def refine(carry: tuple) -> tuple:
         count, y, z, image, _ = carry
-        missing = system.transpose_times(_scaled(cones, scalings, z, transposed=True)) - p
+        missing = system.transpose_times(stored(_scaled(cones, scalings, z, transposed=True))) - p
         change = factor(xp.concatenate([missing, (q - image)[..., :zero]], axis=-1))
         moved = _scaled(cones, scalings, system.times(change[..., :columns]))
         z = z - xp.concatenate([change[..., columns:], moved[..., zero:]], axis=-1)
