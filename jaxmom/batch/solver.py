@@ -18,6 +18,8 @@ from jaxmom.batch import gradients, squares
 from jaxmom.batch.model import Parameters, Parametric, Tolerant, presolve_rows
 from jaxmom.batch.solution import Solution
 from jaxmom.engine import policy
+from jaxmom.engine.compiling import Jitted
+from jaxmom.engine.executors import may_fuse
 from jaxmom.engine.loop import iterate
 from jaxmom.engine.state import Goal, State
 from jaxmom.errors import InputError
@@ -105,7 +107,7 @@ class Solver(eqx.Module):
         relaxations = jax.tree.map(_narrowed, (self._relaxation, self._tolerant))
         if isinstance(relaxations[0], Family):
             return squares.solution(relaxations[0], values, limits[0], self.problem.sign)
-        return _jitted_solve(*relaxations, limits, self._state(start, dtype), values)
+        return _differentiable((*relaxations, limits, self._state(start, dtype)), values)
 
     def _array(self, name: str, value: Any, dtype: Any) -> Array:
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -162,7 +164,7 @@ def first_order(presolved: Presolved) -> int:
     return max(least_order(system), int(system.table.degrees()[system.denominators].max()) // 2 + 1)
 
 
-@jax.custom_jvp
+@Jitted
 @exact_products
 def _solve(
     relaxation: Parametric,
@@ -200,10 +202,29 @@ def _warmed(cold: State, earlier: State) -> State:
     )
 
 
-@_solve.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    solution = _solve(*primals)
-    return solution, gradients.tangent(primals[0], solution, primals[-1], tangents[-1])
+def _differentiable(others: tuple, values: Parameters) -> Solution:
+    """`_solve` is a program of its own, so that a derivative does not trace or compile it again.
+
+    The rule is given only those `others` that are traced, since each leaf costs it some time.
+    """
+    leaves, structure = jax.tree.flatten(others)
+    traced = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+    leaves = [None if k in traced else leaf for k, leaf in enumerate(leaves)]
+
+    def whole(traced: dict[int, Array]) -> tuple:
+        return structure.unflatten([traced.get(k, leaf) for k, leaf in enumerate(leaves)])
+
+    @jax.custom_jvp
+    def solve(traced: dict[int, Array], values: Parameters) -> Solution:
+        given = whole(traced)
+        return _solve(*given, values, fused=may_fuse(given[0].structure))
+
+    @solve.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+        solution = solve(*primals)
+        return solution, _tangent(whole(primals[0])[0], solution, primals[1], tangents[1])
+
+    return solve(traced, values)
 
 
-_jitted_solve = jax.jit(_solve)
+_tangent = jax.jit(gradients.tangent)

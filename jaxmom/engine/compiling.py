@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.extend import source_info_util
 
 from jaxmom.arrays import fusion
@@ -21,32 +24,88 @@ _tracing = threading.Lock()  # so that XLA gets one program while Python is stil
 
 def compiled(lower: Callable[[], jax.stages.Lowered], fused: bool) -> jax.stages.Compiled:
     """`lower` traces the program. If XLA cannot fuse it, it is traced again as usual."""
+
+    def program(options: dict[str, Any]) -> jax.stages.Compiled:
+        with _tracing, _in_haste():
+            lowered = lower()
+        return lowered.compile(_known(**options))
+
     if fused:
         with contextlib.suppress(jax.errors.JaxRuntimeError), fusion.allowed():
-            return _with_options(_in_haste(lower), fusion.OPTIONS | OPTIONS)
-    return _with_options(_in_haste(lower), OPTIONS)
+            return program(fusion.OPTIONS | OPTIONS)
+    return program(OPTIONS)
 
 
-def _in_haste(lower: Callable[[], jax.stages.Lowered]) -> jax.stages.Lowered:
+class Jitted:
+    """`jax.jit` for a function of one instance that users call, perhaps under `vmap`.
+
+    JAX takes options only for an outermost program. Where this is one, on a single CPU, it gets
+    those of `compiled`, and a fused one takes its instances in turn.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._inner, self._fuses = jax.jit(function), True
+        self._outermost = functools.cache(self._with_options)
+
+    def __call__(self, *arguments: Any, fused: bool) -> Any:
+        # The rules of `vmap` make the mesh explicit, and would trace all again if it were not.
+        with _in_haste(), jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            if not (_is_one_cpu() and _is_outermost()):
+                return self._inner(*arguments)
+            if fused and self._fuses:
+                with contextlib.suppress(jax.errors.JaxRuntimeError), fusion.allowed():
+                    return self._outermost(True)(*arguments)
+                self._fuses = False  # or each call would try again
+            return self._outermost(False)(*arguments)
+
+    def _with_options(self, fused: bool) -> Callable[..., Any]:
+        if not fused:
+            return jax.jit(self._inner, compiler_options=_known(**OPTIONS))
+
+        @sequential_vmap
+        def in_turn(*arguments: Any) -> Any:
+            return self._inner(*arguments)
+
+        return jax.jit(in_turn, compiler_options=_known(**fusion.OPTIONS | OPTIONS))
+
+
+def _is_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _is_outermost() -> bool:
+    """Whether a `jit` that is called now runs whole, and is no part of another program."""
+    if any(
+        jax.config.values[f"jax_{name}"] for name in ("disable_jit", "debug_nans", "debug_infs")
+    ):
+        return False
+    return not isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer)
+
+
+@contextlib.contextmanager
+def _in_haste() -> Iterator[None]:
     """Without a traceback for each operation, and without collections, which would free little.
 
     Together they are a third of the time to trace and lower a large program.
     """
-    with _tracing, source_info_util.user_context(source_info_util.current().traceback):
-        collects = gc.isenabled()
-        gc.disable()
-        try:
-            return lower()
-        finally:
-            if collects:
-                gc.enable()
-
-
-def _with_options(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    collects = gc.isenabled()
+    gc.disable()
     try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:  # options come and go with XLA's versions
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
+        with source_info_util.user_context(source_info_util.current().traceback):
+            yield
+    finally:
+        if collects:
+            gc.enable()
+
+
+@functools.cache
+def _known(**options: Any) -> dict[str, Any]:
+    """Options come and go with XLA's versions."""
+    try:
+        jax.jit(lambda: ()).lower().compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        if others == options:
             raise
-        return _with_options(lowered, known)
+        return _known(**others)
+    return options

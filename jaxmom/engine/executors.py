@@ -189,11 +189,15 @@ def _has_paid(source: Source, method: Method, width: int, effort: Effort) -> boo
 
 def in_turn(structure: Structure, devices: tuple, effort: Effort, width: int = 0) -> Mapped:
     """Each core of a CPU takes its instances one after another, so none waits for a straggler."""
+    width = width or min(max(TUNING.cpu_call // structure.sparsity.cones.rows, 1), 128)
+    fused = may_fuse(structure)
+    return Mapped(devices, width, np.float64, in_turn=True, fused=fused, waiting=effort.waiting)
+
+
+def may_fuse(structure: Structure) -> bool:
     cones = structure.sparsity.cones
     is_small = cones.largest <= TUNING.max_fused_block and cones.rows <= TUNING.max_fused_rows
-    width = width or min(max(TUNING.cpu_call // cones.rows, 1), 128)
-    fused = is_small and fusion.is_available()
-    return Mapped(devices, width, np.float64, in_turn=True, fused=fused, waiting=effort.waiting)
+    return is_small and fusion.is_available()
 
 
 def _on_the_cpu(source: Source, width: int, effort: Effort) -> Executor:

@@ -70,8 +70,8 @@ def iterate(
     return jax.lax.while_loop(unfinished, advance, (first, state))[1]
 
 
+@exact_products  # which is part of the key of traced code, so it stands outside
 @functools.partial(jax.jit, static_argnums=0)  # `vmap` asks for it several times, and traces once
-@exact_products
 def _step(schedule: Schedule, state: State, given: tuple) -> State:
     """`step`, with one look for all methods, since that takes longest to compile."""
     count, structure, task, linear, goal = given
