@@ -103,8 +103,8 @@ class Anchor(Record):
         (monomials, blur), sizes = _values(u, layout.monomials), abs(program.a) + instance.errors.a
         masses, relative = xp.ones(measures, z.dtype), xp.zeros(measures, z.dtype)
         if self.has_fractions:  # row k says that the denominator of measure k has mean 1
-            q, doubt = (v[:measures] for v in _image(sparsity, instance, monomials, blur))
-            masses, relative = 1 / q, xp.where(q > 2 * doubt, 2 * doubt / q + eps, np.nan)
+            q, q_doubt = (v[:measures] for v in _image(sparsity, instance, monomials, blur))
+            masses, relative = 1 / q, xp.where(q > 2 * q_doubt, 2 * q_doubt / q + eps, np.nan)
         y = monomials * gather(masses, layout.measure)
         s, doubt = _image(sparsity, instance, y, blur + 2 * gather(relative, layout.measure))
         s, doubt = s + program.b, doubt + instance.errors.b + eps * abs(program.b)
@@ -132,9 +132,14 @@ class Anchor(Record):
         reach = monomial_values(instance.frame.radius, layout.monomials) + abs(monomials)
         stray = xp.where(layout.repeats == 0, (abs(residual) + noise) * reach, 0)
         shares = residual / xp.maximum(layout.repeats, 1), noise / xp.maximum(layout.repeats, 1)
-        dips = xp.concatenate([_dip(group, z, *shares, u) for group in layout.matrices])
-        dips = gather(dips, layout.matrix_of_measure) + layout.by_measure.sum(stray)
-        return rest + (instance.mass.upper * dips).sum()
+        found = zip(*(_dip(group, z, *shares, u) for group in layout.matrices), strict=True)
+        dips, drifts = (gather(xp.concatenate(part), layout.matrix_of_measure) for part in found)
+        heaviest = instance.mass.upper
+        if self.has_fractions:  # a dip counts only near the anchor, where the mass is much the same
+            drifts = xp.where(layout.repeats == 0, reach, gather(drifts, layout.measure))
+            fall = q_doubt + OUTWARD * sparsity.times(sizes, drifts)[:measures]
+            heaviest = xp.minimum(heaviest, xp.where(fall < q / 2, 1 / (q - fall), np.inf))
+        return rest + (heaviest * dips + instance.mass.upper * layout.by_measure.sum(stray)).sum()
 
     def _projections(
         self, sparsity: Sparsity, z: Array, u: Array
@@ -183,14 +188,15 @@ def _image(sparsity: Sparsity, instance: Instance, y: Array, blur: Array) -> tup
 
 def _dip(
     group: MomentMatrices, z: Array, spread: Array, noise: Array, u: Array
-) -> Float[Array, " count"]:
-    """The most that w' G w is below its value at the anchor, which is p' H^-1 p.
+) -> tuple[Float[Array, " count"], Float[Array, " count"]]:
+    """The most that w' G w is below its value at the anchor, and that w w' drifts where it is.
 
-    H is G without its first row and column, and p is G w* without its first entry.
+    The first is p' H^-1 p, where H is G without its first row and column, and p is G w* without
+    its first entry. It is below that value only where d' H d is under four times as much.
     """
     xp, size, eps = namespace(z, u), group.columns.shape[-1], float(np.finfo(z.dtype).eps)
     if size == 1:
-        return xp.zeros(len(group.measures), z.dtype)
+        return (none := xp.zeros(len(group.measures), z.dtype)), none
     w, blur = _lines(u, group.basis, xp.diagonal(group.columns, axis1=-2, axis2=-1) >= 0)
     gram = gram_of(group, z, spread)
     errors = take(noise, group.columns) + (blur.mT + eps / 2 * (size + 4)) * abs(gram)
@@ -200,4 +206,6 @@ def _dip(
     values = verified(rest, vectors, xp.ones((), z.dtype))[0]
     halves = vectors / xp.sqrt(xp.where(values > 0, values, np.nan))[:, None]
     inverse = abs(halves @ halves.mT) + eps * (size + 4) * (abs(halves) @ abs(halves).mT)
-    return (pull.mT @ inverse @ pull)[:, 0, 0]
+    dip = (pull.mT @ inverse @ pull)[:, 0, 0]
+    step = 2 * xp.sqrt(dip * xp.diagonal(inverse, axis1=-2, axis2=-1).max(axis=-1))
+    return dip, step * (2 * abs(w).max(axis=(1, 2)) + step)

@@ -64,8 +64,10 @@ class Layer(Record):
 
     def roundings(self, values: Array, nodes: Array) -> Float[Array, " nodes"]:
         """The most that each node adds itself, in units of eps."""
-        if self.by_sum is None:
-            return max(self.exponent, 2 * (self.operation == "quotient"), 1) * abs(nodes)
+        if self.operation == "product" or self.exponent == 2:
+            return abs(nodes) / 2
+        if self.by_sum is None:  # a device's quotients and a library's powers are less exact
+            return max(self.exponent, 2) * abs(nodes)
         sizes = gather(abs(values), self.operands)
         return self.by_sum.sum(sizes) * (self.by_sum.sum(abs(self.signs)) - 1) / 2
 

@@ -27,6 +27,10 @@ from jaxmom.model.columns import Columns
 from jaxmom.relax import monomials as mono
 from jaxmom.relax.calls import Calls
 
+# For each factor of a coefficient: that of its datum and of its product, with room for the terms of
+# second order and for the sum of the errors. The latter count is for factors that are computed.
+ROUNDINGS = 2.1, 3.0
+
 
 class Table(Record):
     """Term `t` is `monomials[t]`, and belongs to polynomial `owner[t]`. Owners are sorted."""
@@ -256,7 +260,8 @@ def tabulate(
     table, inner, order = _tables(counts, ByKey(factors, (factors.shape, factors.tobytes())))
     weights = Numbers(columns.values[order], columns.errors[order])
     names = tuple(parameters) if min(codes, default=0) < 0 else ()
-    roundings, addends = 3.0 * inner.degrees()[inner.owner], 1.0 * inner.lengths()[inner.owner]
+    roundings = ROUNDINGS[bool(computed)] * inner.degrees()[inner.owner]
+    addends = 1.0 * inner.lengths()[inner.owner]
     below = [Polynomial.sum_of(symbol.source) for symbol in computed if symbol.kind != "derived"]
     divisors = tabulate(below, (), parameters)[1] if below else None
     derived = Derived.of([symbol.source[0] for symbol in calls], parameters) if calls else None

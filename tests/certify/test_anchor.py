@@ -8,7 +8,8 @@ import pytest
 import jaxmom as jm
 from jaxmom.arrays import cast, members_of
 from jaxmom.batch.model import Parametric, presolve_rows
-from jaxmom.certify.bound import valid_bound
+from jaxmom.certify.anchor import _dip
+from jaxmom.certify.bound import gram_of, valid_bound
 from jaxmom.engine.effort import Effort
 from jaxmom.engine.run import Run
 from jaxmom.engine.state import Goal
@@ -27,6 +28,10 @@ PROBLEMS = {
     "curve": jm.Problem(minimize=FIT, subject_to=[y == x**2 + b, jm.between(-1, x, 1)]),
     "fractions": jm.Problem(
         minimize=4000 * (x - a) ** 2 / (3 + x) ** 2 + 3000 * (x - a) ** 2 / (4 - b * x) ** 2 + c,
+        subject_to=jm.between(-1, x, 1),
+    ),
+    "steep": jm.Problem(
+        minimize=900 * (x - a) ** 2 / (1.1 + x) + 700 * (x - a) ** 2 / (1.1 - b * x) + c,
         subject_to=jm.between(-1, x, 1),
     ),
 }
@@ -69,3 +74,15 @@ def test_any_anchor_and_any_multipliers_give_a_bound(name):
 def test_the_plain_bound_drowns_in_round_off_on_the_same_rows(name):
     for source, instance, row, z, _ in solved(name):
         assert valid_bound(source.template.layout, instance, z).value < row["c"] - 1e-3
+
+
+def test_a_form_is_below_its_value_at_the_anchor_only_within_the_drift():
+    """The farthest such w is the anchor's, mirrored in the minimizer of the form."""
+    for source, instance, _, z, point in solved("fractions"):
+        layout, u = source.template.layout, instance.frame.to_u(point) + np.float32(0.01)
+        (group,), nothing = layout.matrices, np.zeros(layout.sparsity.columns, np.float32)
+        grams, drifts = gram_of(group, z, nothing), _dip(group, z, nothing, nothing, u)[1]
+        for gram, basis, drift in zip(np.float64(grams), group.basis, drifts, strict=True):
+            w = np.append(u, 1)[basis].prod(axis=-1)
+            mirrored = w - np.append(0, 2 * np.linalg.solve(gram[1:, 1:], (gram @ w)[1:]))
+            assert abs(np.outer(mirrored, mirrored) - np.outer(w, w)).max() <= drift < np.inf

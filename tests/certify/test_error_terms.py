@@ -25,6 +25,7 @@ from certify_oracles import (
 from certify_oracles import random_polynomial as polynomial
 
 import jaxmom as jm
+from jaxmom.arrays import cast
 from jaxmom.model.ranges import range_of
 from jaxmom.presolve.choose import recipe_for
 from jaxmom.presolve.presolved import presolve
@@ -57,6 +58,19 @@ def test_a_cast_to_float32_is_an_error():
     coefficients = tabulate([(2**24 + 1) * x], [x.symbol], {})[1]
     narrow = jax.tree.map(lambda v: v.astype("f4") if v.dtype.kind == "f" else v, coefficients)
     assert holds(narrow({}).values[0], narrow({}).errors[0], 2**24 + 1)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 4])
+def test_float32_allows_for_the_worst_rounding_of_each_factor(degree):
+    """Just above 1, where rounding loses the most, and each datum loses all but half a place."""
+    rng, p = np.random.default_rng(degree), jm.parameters("p", degree)
+    weight = 1 + 2**-12 + 0.999 * 2**-24
+    coefficients = tabulate([weight * p.prod() * x], [x.symbol], {"p": (degree,)})[1]
+    narrow = cast(coefficients, np.float32)
+    for data in 1 + (rng.integers(0, 2**15, (400, degree)) + 0.499) * 2**-23:
+        numbers = narrow({"p": np.float32(data)})
+        exact = math.prod(map(Fraction, [weight, *data]))
+        assert holds(numbers.values[0], numbers.errors[0], exact)
 
 
 def test_a_frame_covers_its_box():

@@ -1,12 +1,15 @@
 """The check of a point in fixed shapes, as compiled code makes it."""
 
+import math
+from fractions import Fraction
+
 import jax
 import numpy as np
 import pytest
 from certify_oracles import x, y
 
 import jaxmom as jm
-from jaxmom.certify.written import Written
+from jaxmom.certify.written import Layer, Written
 
 m, n = jm.variables("m n", kind="integer")
 
@@ -46,6 +49,17 @@ def test_float32_passes_no_miss_that_it_cannot_see(constraint):
     """At (1, 1) each misses by 1."""
     assert check([1, 1], [constraint], dtype=np.float32)[1] == np.inf
     assert check([1, 2], [constraint], dtype=np.float32)[1] == 0
+
+
+@pytest.mark.parametrize("factors", [[0, 1], [0, 0], [0, 0, 0], [1] * 5])
+def test_a_node_rounds_no_more_than_it_says(factors):
+    """Just above 1, where rounding loses the most."""
+    is_power = len(set(factors)) == 1
+    shape = ("power", len(factors), factors[:1]) if is_power else ("product", 0, factors)
+    layer = Layer(*shape[:2], np.array(shape[2]), np.zeros(0), None)
+    for values in np.float32(np.random.default_rng(0).uniform(1, 1.02, (300, 2))):
+        nodes, exact = layer(values), math.prod(Fraction(float(values[k])) for k in factors)
+        assert abs(Fraction(float(nodes[0])) - exact) <= 2**-23 * layer.roundings(values, nodes)[0]
 
 
 def test_it_can_be_traced():
