@@ -24,7 +24,6 @@ from jaxmom.arrays import (
     add_rows,
     cast,
     flow,
-    fusible,
     gather,
     inverse_factor,
     inverse_root,
@@ -103,12 +102,11 @@ class LeastSquares(Record):
 
     @staticmethod
     def of(sparsity: Sparsity, a: Array, weights: Float[Array, "... rows"]) -> LeastSquares:
-        weighted = functools.partial(LeastSquares._with_normal, sparsity, a, weights)
-        linear, normal = (weighted if sparsity.places is None else fusible(weighted))()
+        linear, normal = sparsity.fused(lambda: LeastSquares._with_normal(sparsity, a, weights))
         if normal is None:
             return linear
-        is_small = sparsity.places is not None and sparsity.columns <= MAX_FUSED_INVERSE
-        return replace(linear, inverse=(fusible(_invert) if is_small else _invert)(normal))
+        invert, is_small = functools.partial(_invert, normal), sparsity.columns <= MAX_FUSED_INVERSE
+        return replace(linear, inverse=sparsity.fused(invert) if is_small else invert())
 
     @staticmethod
     def _with_normal(

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxmom.admm.linear import LeastSquares
 from jaxmom.admm.program import Sparsity
-from jaxmom.arrays import Array, Record, fusible, inverse_root, namespace
+from jaxmom.arrays import Array, Record, inverse_root, namespace
 
 WEIGHT_GAIN = 0.3  # the share of a line's imbalance that one round corrects
 PENALTY_GAIN = 0.7
@@ -40,8 +40,7 @@ class Metric(Record):
             lines = equilibrate(sparsity, a) * namespace(a).exp(self.lines)
             return sparsity.cones.congruence(lines)
 
-        fused = weights if sparsity.places is None else fusible(weights)
-        return LeastSquares.of(sparsity, a, fused())
+        return LeastSquares.of(sparsity, a, sparsity.fused(weights))
 
     def adapted(self, sparsity: Sparsity, primal: Array, dual: Array, s: Array, z: Array) -> Metric:
         """The metric after a round that ended at `s` and `z`, with these weighted residuals.

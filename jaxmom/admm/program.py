@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmom.admm.cones import Cones, triangle
-from jaxmom.arrays import Array, Record, Segments, gather, namespace, product, ragged_range, take
+from jaxmom.arrays import (
+    Array,
+    Record,
+    Segments,
+    Tree,
+    fusible,
+    gather,
+    namespace,
+    product,
+    ragged_range,
+    take,
+)
 
 MAX_SMALL = 25_000  # entries of an A that is cheap as a dense matrix, also for a batch
 MAX_FORMED = 10_000_000  # numbers that forming the normal matrix may hold at once
@@ -83,6 +95,10 @@ class Sparsity(Record):
             Pairs.of(columns, row, column) if by_pairs else None,
             places,
         )
+
+    def fused(self, step: Callable[[], Tree]) -> Tree:
+        """A step on A, which is fused unless `dense` would need a scatter."""
+        return step() if self.places is None else fusible(step)()
 
     def times(self, a: Array, y: Float[Array, "... columns"]) -> Float[Array, "... rows"]:
         return self.by_row.sum(a * gather(y, self._indices(y)[1]))

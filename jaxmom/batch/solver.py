@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmom.arrays import Array, exact_products, select
+from jaxmom.arrays import Array, exact_products, in_any_instance, select, when
 from jaxmom.batch import gradients, squares
 from jaxmom.batch.model import Parameters, Parametric, Tolerant, presolve_rows
 from jaxmom.batch.solution import Solution
@@ -185,8 +186,11 @@ def _solve(
     schedule = policy.schedule(structure, start is None, is_precise=True)[start is None :]
     first = first if start is None else _warmed(first, start)
     last = iterate(schedule, structure, relaxation.task(values), goal, first, (0, 2**30))
-    is_infeasible = tolerant is not None and tolerant.confirms(values, last.moving.iterate.z)
-    bound = jnp.where((last.bound < np.inf) | is_infeasible, last.bound, -np.inf)
+    stands = last.bound < np.inf
+    if tolerant is not None:
+        confirms = functools.partial(tolerant.confirms, values, last.moving.iterate.z)
+        stands |= when(in_any_instance(~stands), confirms, stands)
+    bound = jnp.where(stands, last.bound, -np.inf)
     return Solution.of(dataclasses.replace(last, bound=bound), relaxation.rounding.sign, tol)
 
 
@@ -212,7 +216,7 @@ def _differentiable(others: tuple, values: Parameters) -> Solution:
     leaves = [None if k in traced else leaf for k, leaf in enumerate(leaves)]
 
     def whole(traced: dict[int, Array]) -> tuple:
-        return structure.unflatten([traced.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [traced.get(k, leaf) for k, leaf in enumerate(leaves)])
 
     @jax.custom_jvp
     def solve(traced: dict[int, Array], values: Parameters) -> Solution:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from jaxtyping import Float
 
 from jaxmom.arrays import Array, namespace
-from jaxmom.certify.bound import valid_bound, with_cost
+from jaxmom.certify.bound import bound_value, with_cost
 from jaxmom.relax.compiler import Layout
 from jaxmom.relax.template import Instance
 
@@ -20,5 +20,5 @@ def trace_cost(layout: Layout) -> Float[Array, " columns"]:
 
 def room_by_trace(layout: Layout, instance: Instance, z: Array) -> Float[Array, ""]:
     """For one instance whose masses are 1. On a sphere it is far less than the box allows."""
-    least = valid_bound(layout, with_cost(instance, trace_cost(layout)), z).value
+    least = bound_value(layout, with_cost(instance, trace_cost(layout)), z)
     return namespace(least).maximum(-least, 0)

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxmom.arrays import Array, Record, Segments, gather, namespace
+from jaxmom.arrays import Array, Record, Segments, namespace
 from jaxmom.errors import TooLargeError
 from jaxmom.relax import monomials as mono
 from jaxmom.relax.table import Numbers, Table
@@ -24,11 +24,8 @@ class Step(Record):
 
     def __call__(self, terms: Numbers, matrix: Numbers) -> Numbers:
         xp, eps = namespace(terms.values, matrix.values), np.finfo(terms.values.dtype).eps
-        a, a_error = gather(terms.values, self.term), gather(terms.errors, self.term)
-        b, b_error = gather(matrix.values, self.entry), gather(matrix.errors, self.entry)
-        errors = (abs(a) + a_error) * b_error + a_error * abs(b)
-        errors += float(eps) * (self.addends + 4) * (abs(a * b) + errors)
-        return Numbers(*self.by_result.sum(xp.stack([a * b, errors])))
+        found = terms.at(self.term).times(matrix.at(self.entry), float(eps) * (self.addends + 4))
+        return Numbers(*self.by_result.sum(xp.stack([found.values, found.errors])))
 
 
 class Composition(Record):

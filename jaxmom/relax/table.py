@@ -150,6 +150,15 @@ class Numbers(Record):
     def sizes(self) -> Float[Array, "... terms"]:
         return abs(self.values) + self.errors
 
+    def at(self, index: Int[Array, " chosen"]) -> Numbers:
+        return Numbers(gather(self.values, index), gather(self.errors, index))
+
+    def times(self, other: Numbers, relative: Array) -> Numbers:
+        """The products, whose round-off here and in later sums is at most `relative`."""
+        values = self.values * other.values
+        errors = self.sizes * other.errors + self.errors * abs(other.values)
+        return Numbers(values, errors + relative * (abs(values) + errors))
+
     def where(self, kept: Bool[Array, " terms"]) -> Numbers:
         return Numbers(self.values * kept, self.errors * kept)
 

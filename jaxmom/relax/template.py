@@ -115,14 +115,12 @@ class Template(Record):
         terms = xp.concatenate([values / divisors, bounds, one], axis=-1)
         # A bound's coefficients are at most 1.5, and each is a few roundings of numbers as large.
         errors = xp.concatenate([errors / divisors, 6 * eps + 0 * bounds, 0 * one], axis=-1)
-        left, right = gather(terms, self.left), gather(terms, self.right)
-        left_error, right_error = gather(errors, self.left), gather(errors, self.right)
-        errors = (abs(left) + left_error) * right_error + left_error * abs(right)
-        errors += eps / 2 * self.roundings * (abs(left * right) + errors)
+        left, right = (Numbers(terms, errors).at(side) for side in (self.left, self.right))
+        products = left.times(right, eps / 2 * self.roundings)
         masses = q / denominators.upper * (1 - 2 * eps), q / denominators.lower * (1 + 2 * eps)
         return Instance(
-            self.layout.program(self.by_term.sum(self.sign * left * right)),
-            self.layout.program(self.by_term.sum(errors)),
+            self.layout.program(self.by_term.sum(self.sign * products.values)),
+            self.layout.program(self.by_term.sum(products.errors)),
             frame,
             Box(*(gather(side, self.fraction_of_measure) for side in masses)),
             scale,
