@@ -3,7 +3,7 @@
 python benchmarks/device.py [--rows N]
 
 It shows how a batch scales, how many rows float32 certifies, how far an iteration is from the time
-of its bare projections, and what a warm start saves along a path of parameters.
+of its bare projections, what a `jit` around `Solver` costs, and what a warm start saves.
 """
 
 import argparse
@@ -14,7 +14,7 @@ import time
 import batches
 import jax
 import numpy as np
-from applications import APPLICATIONS
+from applications import APPLICATIONS, portfolio
 from families import quartics, row_of
 
 import jaxmom as jm
@@ -45,9 +45,9 @@ def float32_line(family, rows=256):
     )
 
 
-def best_seconds(function, *arguments):
+def best_seconds(function, *arguments, calls=6):
     seconds = []
-    for _ in range(6):
+    for _ in range(calls):
         began = time.perf_counter()
         jax.block_until_ready(function(*arguments))
         seconds.append(time.perf_counter() - began)
@@ -83,6 +83,20 @@ def floor_line(n, width):
     return (
         f"n = {n:2}, batch {width:2}: {each * whole:7.1f} microseconds an iteration, "
         f"{each * bare:7.1f} for its projections, ratio {whole / bare:.1f}"
+    )
+
+
+def solver_line(family, is_jitted, rows=2048):
+    """The first call of `vmap`, then that of its `grad`, and the time of a row."""
+    jax.clear_caches()
+    solve, table = jax.vmap(jm.Solver(family.problem, family.order)), family.table(rows, seed=0)
+    functions = [solve, jax.grad(lambda table: solve(table).bound.sum())]
+    functions = list(map(jax.jit, functions)) if is_jitted else functions
+    first, derivative = (best_seconds(function, table, calls=1) for function in functions)
+    each = 1e6 * best_seconds(functions[0], table, calls=2) / rows
+    return (
+        f"{family.name:30}{'with' if is_jitted else 'without':>8} jit: first call {first:4.1f} s, "
+        f"then of grad {derivative:4.1f} s, {each:5.0f} microseconds a row"
     )
 
 
@@ -123,5 +137,9 @@ if __name__ == "__main__":
     print(f"\nThe splitting method on {jax.devices()}, in {dtype.__name__}")
     for n, width in ((3, 64), (5, 64), (14, 1)):
         print(floor_line(n, width), flush=True)
+    print("\nSolver under vmap")
+    for family in (quartics(3), portfolio()):
+        for is_jitted in (False, True):
+            print(solver_line(family, is_jitted), flush=True)
     print("\nWarm starts along a line of quartics in 4 variables")
     print(path_line(200, 0.01))
