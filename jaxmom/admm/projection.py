@@ -15,6 +15,7 @@ from jaxmom.arrays import Array, eigh, exact_products, flow, namespace, product
 
 RESOLVED = 3e-3  # the relative size of the eigenvalues whose sign one pass settles
 MAX_PASSES = 4
+ACCURACY = {4: 1e-5, 8: 1e-11}  # by the bytes of a float, and relative to the matrix's norm
 
 
 def positive_part(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
@@ -28,7 +29,7 @@ def positive_part(matrices: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 
 
 def by_sign(matrices: Float[Array, "count n n"]) -> Float[Array, "count n n"]:
-    """In fused code this is 3 to 6 times faster than LAPACK, but it is only good to about 1e-12.
+    """In fused code this is 3 to 6 times faster than LAPACK, but it is only good to `ACCURACY`.
 
     Reference: Chen and Chow, "A stable scaling of Newton-Schulz for improving the sign function
     computation of a Hermitian matrix", 2014.
@@ -37,27 +38,28 @@ def by_sign(matrices: Float[Array, "count n n"]) -> Float[Array, "count n n"]:
 
 
 def _by_sign(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    norm = jnp.sqrt((matrix * matrix).sum()) + 1e-150
+    accuracy = ACCURACY[matrix.dtype.itemsize]
+    norm = jnp.sqrt((matrix * matrix).sum() + float(np.finfo(matrix.dtype).tiny))
 
     def step(sign: Array, stretch: Array) -> tuple[Array, None]:
         return 1.5 * stretch * sign - stretch**3 / 2 * product(product(sign, sign), sign), None
 
     def sharpen(carry: tuple) -> tuple:
-        sign = flow.scan(step, carry[1], _stretches())[0]
+        sign = flow.scan(step, carry[1], _stretches(accuracy).astype(matrix.dtype))[0]
         absolute = product(sign, matrix)
         return carry[0] + 1, sign, absolute, ((product(sign, absolute) - matrix) ** 2).sum()
 
     def blurred(carry: tuple) -> Array:
-        return (carry[0] < MAX_PASSES) & (carry[3] > (1e-11 * norm) ** 2)
+        return (carry[0] < MAX_PASSES) & (carry[3] > (accuracy * norm) ** 2)
 
     return (matrix + flow.while_loop(blurred, sharpen, (0, matrix / norm, matrix, np.inf))[2]) / 2
 
 
 @functools.cache
-def _stretches() -> Float[np.ndarray, " steps"]:
+def _stretches(accuracy: float) -> Float[np.ndarray, " steps"]:
     """The factors that take all from `RESOLVED` to 1 soonest, and never fold 1 too close to 0."""
     least, stretches = RESOLVED, []
-    while least < 1 - 1e-11:
+    while least < 1 - accuracy:
         stretches.append(stretch := (3 / (1 + max(least, 0.01) + least**2)) ** 0.5)
         least *= stretch * (3 - (stretch * least) ** 2) / 2
     return np.array(stretches)

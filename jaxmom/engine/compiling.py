@@ -18,6 +18,8 @@ from jaxmom.arrays import fusion
 
 # The older emitters compile in three quarters of the time, to code that is as fast.
 OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Under these settings JAX may run the operations of a program one by one.
+PIECEWISE = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "eager_constant_folding"
 
 _tracing = threading.Lock()  # so that XLA gets one program while Python is still at the next
 
@@ -75,9 +77,7 @@ def _is_one_cpu() -> bool:
 
 def _is_outermost() -> bool:
     """Whether a `jit` that is called now runs whole, and is no part of another program."""
-    if any(
-        jax.config.values[f"jax_{name}"] for name in ("disable_jit", "debug_nans", "debug_infs")
-    ):
+    if any(map(jax.config.values.get, PIECEWISE)):
         return False
     return not isinstance(jax.lax.optimization_barrier(np.int32(0)), jax.core.Tracer)
 

@@ -214,6 +214,12 @@ def test_the_sign_iteration_agrees_with_lapack(size):
     assert abs((found - expected) / scales).max() < 1e-10
 
 
+def test_the_sign_iteration_takes_float32_and_zeros():
+    matrices = np.float32([[[1, 2], [2, 1]], [[0, 0], [0, 0]]])
+    expected = [np.full((2, 2), 1.5), np.zeros((2, 2))]
+    np.testing.assert_allclose(jax.jit(projection.by_sign)(matrices), expected, atol=1e-5)
+
+
 def test_completion_finds_a_sum_of_squares_and_refuses_a_wrong_point():
     """For (x - 1)^2 (x^2 + 1), whose moments are y0..y4 with y0 = 1."""
     cones = Cones.arrange(1, [3])[0]

@@ -63,6 +63,7 @@ def sharded(function):
         (lambda f: lambda a: jax.lax.map(f, a), False),
         (jax.checkpoint, False),
         (sharded, False),
+        (lambda f: jax.jit(jax.ensure_compile_time_eval()(f)), False),
         (jax.disable_jit(), False),
         (jax.debug_nans(True), False),
     ],

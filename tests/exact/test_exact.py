@@ -84,10 +84,14 @@ def test_no_row_of_a_batch_is_wrong():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bits", "tol"), [(24, 1e-3), (53, 1e-6)], ids=["float32", "float64"])
-def test_no_solution_of_a_solver_is_wrong(bits, tol):
+@pytest.mark.parametrize(
+    ("bits", "tol", "around"),
+    [(24, 1e-3, jax.jit), (53, 1e-6, jax.jit), (24, 1e-3, lambda function: function)],
+    ids=["float32", "float64", "float32 without jit"],
+)
+def test_no_solution_of_a_solver_is_wrong(bits, tol, around):
     def solve(problem, table):
-        return jax.device_get(jax.jit(jax.vmap(jm.Solver(problem, order=2)))(table))
+        return jax.device_get(around(jax.vmap(jm.Solver(problem, order=2)))(table))
 
     with jax.enable_x64(bits == 53):
         assert_rows_are_sound(solve, bits, tol)
