@@ -19,11 +19,13 @@ from jaxtyping import Bool, Float
 from jaxmom.arrays import Array, eigh, namespace, repeat_while
 from jaxmom.extract.functions import Functions, Point
 from jaxmom.extract.local_model import FAR, Slopes
+from jaxmom.model import FEASIBILITY
 from jaxmom.relax.matrices import MatrixRows, congruent, spliced
 
 MAX_STEPS = 120
 FIRST_PENALTY = 30.0  # for an objective and constraints of size 1
 GROWTH = 5.0  # of the penalty, whenever the multipliers are updated
+MARGIN = 16  # by which a point stays inside its inequalities, in units of eps
 REACH = 0.5  # the longest step
 LEAST_SHARE = 1e-4  # of a step; if that gains nothing, round-off has taken over
 
@@ -41,6 +43,12 @@ class Cone(NamedTuple):
 
     def entries(self, slacks: Float[Array, "... slacks"]) -> Float[Array, "... slacks"]:
         return spliced(self.matrices, slacks, [block.matrix(slacks) for block in self.matrices])
+
+    def identity(self, dtype: np.dtype) -> Float[Array, " slacks"]:
+        """The middle of the cone."""
+        ones = (~self.is_equality).astype(dtype)
+        eyes = [namespace(ones).eye(block.size, dtype=dtype) for block in self.matrices]
+        return spliced(self.matrices, ones, eyes)
 
     def factors(self, dual: Float[Array, " slacks"]) -> Float[Array, " slacks"]:
         """The multipliers of the rows, for a dual in these coordinates."""
@@ -76,6 +84,8 @@ def minimize(
 ) -> tuple[Float[Array, " n"], Float[Array, " slacks"]]:
     """A point that meets the KKT conditions, and its dual. All should be scaled to size 1."""
     xp, eps = namespace(u), float(np.finfo(u.dtype).eps)
+    # Aiming a little inside keeps round-off from making the point infeasible.
+    inside, enough_miss = MARGIN * eps * cone.identity(u.dtype), min(64 * eps, FEASIBILITY / 4)
 
     def merit(u: Array, dual: Array, penalty: Array) -> tuple[Array, Array]:
         slopes = model.slopes(u)
@@ -84,7 +94,8 @@ def minimize(
 
     def step(state: _State) -> _State:
         u, dual, penalty = state[:3]
-        level, gradient, hessian = newton_system(model, cone, is_free, u, dual, penalty)
+        shifted = dual + penalty * inside
+        level, gradient, hessian = newton_system(model, cone, is_free, u, shifted, penalty)
         values, vectors = eigh(hessian)
         # Damping that vanishes with the gradient keeps a flat valley from being followed for ever.
         least = 0.1 * xp.linalg.norm(gradient) + eps * abs(values).max() + eps**2
@@ -92,7 +103,7 @@ def minimize(
         move *= REACH / xp.maximum(length := xp.linalg.norm(move), REACH)
 
         def tried(share: Array) -> tuple[Array, Array, Array]:
-            return share, *merit(u + share * move, dual, penalty)
+            return share, *merit(u + share * move, shifted, penalty)
 
         def is_too_long(trial: tuple[Array, Array, Array]) -> Array:
             enough = level + 1e-4 * trial[0] * (gradient @ move) + 8 * eps * (1 + abs(level))
@@ -108,7 +119,7 @@ def minimize(
             xp.where(is_solved & (penalty < eps**-0.5), GROWTH * penalty, penalty),
             xp.where(is_solved, miss, state.miss),
             state.steps + 1,
-            is_sound & ~(is_solved & (is_stuck | (miss < 64 * eps))) & (state.steps < MAX_STEPS),
+            is_sound & ~(is_solved & (is_stuck | (miss < enough_miss))) & (state.steps < MAX_STEPS),
         )
 
     zero, dual = xp.zeros((), u.dtype), xp.zeros(len(cone.is_equality), u.dtype)

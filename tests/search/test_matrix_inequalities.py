@@ -81,3 +81,13 @@ def test_derivatives_of_the_value_and_the_minimizer():
         solver = jm.Solver(FAMILY)
         slopes = jax.jvp(lambda a: solver({"a": a}), (0.75,), (1.0,))[1]
         assert [slopes.value, *slopes.x] == pytest.approx([-0.6, 0.384, -0.512], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_points_on_the_edge_are_feasible_in_float32():
+    matrix = jm.psd([[1 - 4 * x * y, x], [x, 4 - x**2 - y**2]])
+    solver = jm.Solver(jm.Problem(maximize=x**2 + a * y**2, subject_to=[matrix]), 2)
+    found = jax.vmap(solver)({"a": np.linspace(0.1, 2, 40)})
+    u, v = np.float64(found.x).T
+    assert found.certified.all() and (u**2 + v**2 <= 4 + 1e-6).all()
+    assert ((1 - 4 * u * v) * (4 - u**2 - v**2) >= u**2 - 1e-5).all()
