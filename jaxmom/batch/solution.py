@@ -43,6 +43,12 @@ class Status(enum.IntEnum):
     unbounded = 4
     unknown = 5
 
+    @classmethod
+    def _missing_(cls, value: object) -> Status | None:
+        """Python 3.13 no longer compares a code that has no hash, such as an array of JAX's."""
+        is_code = isinstance(value, jnp.ndarray | np.ndarray) and value.shape == ()
+        return cls(value.item()) if is_code else None  # type: ignore[attr-defined]
+
     def __eq__(self, other: object) -> bool:
         return self.name == other if isinstance(other, str) else int.__eq__(self, other)
 

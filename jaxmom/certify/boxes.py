@@ -27,7 +27,7 @@ def ellipsoid_bounds(system: System, numbers: Numbers) -> Box:
     lower, upper = np.full(system.n, -np.inf), np.full(system.n, np.inf)
     quadrics = np.flatnonzero(table.degrees()[system.constraints] == 2) + system.constraints.start
     for start, stop in np.searchsorted(table.owner, quadrics[:, None] + [0, 1]):
-        factors = np.append(table.monomials[start:stop, :2], -1)
+        factors = np.append(table.monomials[start:stop, :2], [-1])
         variables, places = np.unique(factors, return_inverse=True)
         if len(variables) > MAX_QUADRIC:
             continue

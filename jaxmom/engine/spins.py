@@ -130,7 +130,7 @@ def _variables(layout: Layout) -> Int[np.ndarray, " n"]:
     """Those of that block. If it has them alone too, a last one that is -1 stands for 1."""
     basis = _lines(layout)[1]
     variables = np.unique(basis[basis >= 0])
-    return np.append(variables, -1) if (mono.degrees(basis) == 1).any() else variables
+    return np.append(variables, [-1]) if (mono.degrees(basis) == 1).any() else variables
 
 
 def _places(variables: Int[np.ndarray, " n"], monomials: mono.Monomials) -> tuple[np.ndarray, ...]:

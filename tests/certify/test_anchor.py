@@ -83,6 +83,6 @@ def test_a_form_is_below_its_value_at_the_anchor_only_within_the_drift():
         (group,), nothing = layout.matrices, np.zeros(layout.sparsity.columns, np.float32)
         grams, drifts = gram_of(group, z, nothing), _dip(group, z, nothing, nothing, u)[1]
         for gram, basis, drift in zip(np.float64(grams), group.basis, drifts, strict=True):
-            w = np.append(u, 1)[basis].prod(axis=-1)
+            w = np.append(u, [1.0])[basis].prod(axis=-1)
             mirrored = w - np.append(0, 2 * np.linalg.solve(gram[1:, 1:], (gram @ w)[1:]))
             assert abs(np.outer(mirrored, mirrored) - np.outer(w, w)).max() <= drift < np.inf
