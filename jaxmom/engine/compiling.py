@@ -30,7 +30,7 @@ def compiled(lower: Callable[[], jax.stages.Lowered], fused: bool) -> jax.stages
     def program(options: dict[str, Any]) -> jax.stages.Compiled:
         with _tracing, _in_haste():
             lowered = lower()
-        return lowered.compile(_known(**options))
+        return _with_options(lowered, options)[0]
 
     if fused:
         with contextlib.suppress(jax.errors.JaxRuntimeError), fusion.allowed():
@@ -47,7 +47,7 @@ class Jitted:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._inner, self._fuses = jax.jit(function), True
-        self._outermost = functools.cache(self._with_options)
+        self._outermost = functools.cache(self._jit)
 
     def __call__(self, *arguments: Any, fused: bool) -> Any:
         # The rules of `vmap` make the mesh explicit, and would trace all again if it were not.
@@ -60,15 +60,14 @@ class Jitted:
                 self._fuses = False  # or each call would try again
             return self._outermost(False)(*arguments)
 
-    def _with_options(self, fused: bool) -> Callable[..., Any]:
-        if not fused:
-            return jax.jit(self._inner, compiler_options=_known(**OPTIONS))
-
+    def _jit(self, fused: bool) -> Callable[..., Any]:
         @sequential_vmap
         def in_turn(*arguments: Any) -> Any:
             return self._inner(*arguments)
 
-        return jax.jit(in_turn, compiler_options=_known(**fusion.OPTIONS | OPTIONS))
+        wanted = fusion.OPTIONS | OPTIONS if fused else OPTIONS
+        options = _with_options(jax.jit(lambda: ()).lower(), wanted)[1]
+        return jax.jit(in_turn if fused else self._inner, compiler_options=options)
 
 
 def _is_one_cpu() -> bool:
@@ -98,14 +97,12 @@ def _in_haste() -> Iterator[None]:
             gc.enable()
 
 
-@functools.cache
-def _known(**options: Any) -> dict[str, Any]:
-    """Options come and go with XLA's versions."""
+def _with_options(lowered: jax.stages.Lowered, options: dict) -> tuple[jax.stages.Compiled, dict]:
+    """With those that XLA has taken. They come and go with its versions."""
     try:
-        jax.jit(lambda: ()).lower().compile(options)
+        return lowered.compile(options), options
     except jax.errors.JaxRuntimeError as error:
-        others = {name: value for name, value in options.items() if name not in str(error)}
-        if others == options:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
             raise
-        return _known(**others)
-    return options
+        return _with_options(lowered, known)
