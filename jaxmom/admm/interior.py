@@ -87,10 +87,10 @@ def advance(
     sparsity: Sparsity, program: Program, path: Path, steps: Int[Array, "..."]
 ) -> tuple[Path, Iterate, Bool[Array, "..."]]:
     """One more after `steps`. It also tells whether round-off has ended all headway."""
-    xp, cones, (left, right) = namespace(program.c), sparsity.cones, sparsity.diagonals
+    xp, cones = namespace(program.c), sparsity.cones
     # A diagonal entry of padding must be positive here, and is hidden from the caller.
     is_empty = sparsity.by_row.sum(xp.ones(len(sparsity.row), program.c.dtype)) == 0
-    is_empty &= (left == right) & (xp.arange(cones.rows) >= cones.zero)
+    is_empty &= sparsity.identity
     system = kkt.system_of(sparsity, program) if xp is np else Schur(sparsity, program.a)
     with jax.numpy_rank_promotion("allow"):  # over any batch axes
         padding = is_empty & (program.b == 0)

@@ -102,8 +102,8 @@ def advance(
 ) -> tuple[Factors, Iterate, Bool[Array, ""]]:
     """One round, whose steps are in float32 if it is rough. Tells whether z is in the cone."""
     xp, cones, parts = namespace(state.x, program.c), sparsity.cones, thin.parts(sparsity.cones)
-    (left, right), packing = sparsity.diagonals, thin.packing(sparsity).astype(state.x.dtype)
-    identity = ((left == right) & (xp.arange(cones.rows) >= cones.zero)).astype(state.x.dtype)
+    packing = thin.packing(sparsity).astype(state.x.dtype)
+    identity = sparsity.identity.astype(state.x.dtype)
     given = packing, linear.rows * program.b, state
     with jax.numpy_rank_promotion("allow"):
         if is_rough:

@@ -141,9 +141,9 @@ class Trial(NamedTuple):
 
         If it `may_warm`, that must be the middle of the cone.
         """
-        xp, cones, (left, right) = namespace(rough.z), sparsity.cones, sparsity.diagonals
+        xp, cones = namespace(rough.z), sparsity.cones
         in_cone, shift = xp.arange(cones.rows) >= cones.zero, np.array(shifts, rough.z.dtype)
-        identity = (in_cone & (left == right)).astype(rough.z.dtype)
+        identity = sparsity.identity.astype(rough.z.dtype)
         products = (rough.s + shift[0] * identity) * (rough.z + shift[1] * identity)
         kappa = xp.where(in_cone, products, 0).sum(keepdims=True) / (path.degree - 1)
         warm = replace(path, y=rough.y, free=rough.z[: cones.zero])

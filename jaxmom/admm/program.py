@@ -96,6 +96,12 @@ class Sparsity(Record):
             places,
         )
 
+    @property
+    def identity(self) -> Bool[Array, " rows"]:
+        """The middle of the cone: its nonnegative rows, and the diagonal of each block."""
+        left, right = self.diagonals
+        return (left == right) & (namespace(left).arange(self.cones.rows) >= self.cones.zero)
+
     def fused(self, step: Callable[[], Tree]) -> Tree:
         """A step on A, which is fused unless `dense` would need a scatter."""
         return step() if self.places is None else fusible(step)()

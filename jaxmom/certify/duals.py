@@ -41,14 +41,14 @@ def proved_level(
     """
     xp, eps, cones = namespace(y), float(np.finfo(y.dtype).eps), sparsity.cones
     a, (places, rows) = program.a, equations
-    in_cone, is_diagonal = np.arange(cones.rows) >= cones.zero, xp.equal(*sparsity.diagonals)
+    in_cone = np.arange(cones.rows) >= cones.zero
 
     def lines(vector: Array) -> Array:
         """For each entry of a block, the geometric mean of its two diagonal entries."""
         left, right = (xp.sqrt(xp.maximum(gather(vector, k), 0)) for k in sparsity.diagonals)
         return left * right
 
-    sizes = xp.where(in_cone & is_diagonal, sparsity.times(a, y), 0)
+    sizes = xp.where(sparsity.identity, sparsity.times(a, y), 0)
     sizes = lines(xp.where(sizes > negligible * sizes.max(axis=-1, keepdims=True), sizes, 0))
     reach = gather(sizes, sparsity.row) / xp.where(a == 0, 1, abs(a))
     lengths = sparsity.by_row.sum(xp.ones(a.shape[-1], a.dtype))

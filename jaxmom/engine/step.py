@@ -101,14 +101,10 @@ def _bound(structure: Structure, task: Task, state: State, z: Array) -> Float[Ar
     if is_single and structure.trace_z is not None:
         room = room_by_trace(layout, instance, structure.trace_z)
     bound = bound_value(layout, instance, z, room)
-    if _is_anchored(structure, state) and structure.anchor and task.local and state.best:
+    if is_single and structure.anchor and task.local and state.best:
         at = z, task.local.parameters, state.best.point
         return namespace(bound).maximum(bound, structure.anchor(layout, instance, *at))
     return bound
-
-
-def _is_anchored(structure: Structure, state: State) -> bool:
-    return structure.anchor is not None and state.bound.dtype == np.float32
 
 
 @fusible
@@ -177,7 +173,8 @@ def _complete(method: Method, structure: Structure, task: Task, goal: Goal, stat
         may_be_exact, lambda: each_row(completed, in_cone, *arguments, goal.nearest), failed
     )
     # An accurate iterate is kept, but the anchored bound needs a z that vanishes on the point.
-    is_wanted = ~in_cone | (residuals.error > goal.tol / 100) | _is_anchored(structure, state)
+    is_anchored = structure.anchor is not None and state.bound.dtype == np.float32
+    is_wanted = ~in_cone | (residuals.error > goal.tol / 100) | is_anchored
     is_complete = xp.isfinite(atom.z).all(axis=-1) & is_wanted
     iterate = select(is_complete, atom, iterate)
     if state.solved is None and task.region is None:  # nothing would read its residuals
